@@ -1,0 +1,1 @@
+"""Units, profiles and limits: read and checked once, immutable afterwards."""

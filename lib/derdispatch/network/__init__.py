@@ -1,0 +1,1 @@
+"""The feeder: its model, its reading from OpenDSS, and its power flow."""

@@ -1,0 +1,189 @@
+"""The one network model: an admittance matrix, a Norton source, and loads on terminals.
+
+With node voltages v, terminal voltages u = A v and drawn currents i = conj(s / u), the power
+flow is  Y v = source_current - A' i.  Everything here is in volts, amperes, siemens and VA.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+GROUND = -1
+# A node below this share of its bus's base voltage is a neutral, not a phase.
+NEUTRAL_BELOW_PU = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Terminals:
+    """Pairs of nodes. `minus` may be GROUND; `nominal_v` is the base of the voltage limits."""
+
+    plus: np.ndarray
+    minus: np.ndarray
+    nominal_v: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.plus)
+
+    def __getitem__(self, rows: np.ndarray) -> "Terminals":
+        return Terminals(self.plus[rows], self.minus[rows], self.nominal_v[rows])
+
+    def across(self, voltage: np.ndarray) -> np.ndarray:
+        """Terminal voltages from node voltages, which lie along the last axis."""
+        return voltage[..., self.plus] - voltage[..., self.minus] * (self.minus != GROUND)
+
+    def incidence(self, nodes: int) -> sparse.csr_array:
+        """The matrix A with u = A v."""
+        rows, floating = np.arange(len(self)), self.minus != GROUND
+        signs = np.r_[np.ones(len(self)), -np.ones(floating.sum())]
+        places = np.r_[rows, rows[floating]], np.r_[self.plus, self.minus[floating]]
+        return sparse.csr_array((signs, places), shape=(len(self), nodes))
+
+
+def merge_terminals(*groups: Terminals) -> tuple[Terminals, list[np.ndarray]]:
+    """The distinct node pairs of all groups, and where each group's rows went.
+
+    Power does not depend on a pair's direction, so a-b and b-a are one terminal.
+    """
+    plus = np.concatenate([g.plus for g in groups]).astype(int)
+    minus = np.concatenate([g.minus for g in groups]).astype(int)
+    nominal = np.concatenate([g.nominal_v for g in groups])
+    pairs = np.c_[np.maximum(plus, minus), np.minimum(plus, minus)]
+    _, first, place = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+    ends = np.cumsum([len(g) for g in groups])[:-1]
+    return Terminals(plus[first], minus[first], nominal[first]), np.split(place.ravel(), ends)
+
+
+@dataclass(frozen=True, eq=False)
+class Loads:
+    """One row for each term  s = power_va * (|u| / rated_v) ** exponent  drawn at a terminal.
+
+    Exponents 0, 1 and 2 are constant power, current and impedance. A three-phase or ZIP load
+    has several rows with one name. Fixed generation is a negative row with `is_load` false: no
+    voltage limit holds across it. Only `scalable` rows follow a load profile.
+    """
+
+    name: tuple[str, ...]
+    terminals: Terminals
+    power_va: np.ndarray
+    rated_v: np.ndarray
+    exponent: np.ndarray
+    scalable: np.ndarray
+    is_load: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Element:
+    """A line, transformer, capacitor or reactor, as its primitive admittance matrix."""
+
+    kind: str  # OpenDSS's class, in lower case
+    name: str
+    buses: tuple[str, ...]
+    nodes: np.ndarray  # (ends, conductors); the rows of `admittance` follow nodes.ravel()
+    admittance: np.ndarray
+    is_shunt: bool = False  # OpenDSS leaves shunt elements out of the losses
+    length_km: float = 0.0  # zero where the file gives no unit of length
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder:
+    """The energised part of a circuit, with its taps and switches frozen."""
+
+    name: str
+    path: Path
+    controls: str
+    frequency_hz: float
+    node_bus: tuple[str, ...]  # OpenDSS's lower-case bus name, for each node
+    node_number: np.ndarray
+    base_v: np.ndarray  # the bus's nominal voltage to ground, for each node
+    base_case_voltage: np.ndarray  # OpenDSS's solution of the file; a starting point
+    elements: tuple[Element, ...]
+    loads: Loads
+    source_bus: str
+    source_admittance: sparse.csr_array  # (nodes, nodes)
+    source_current: np.ndarray  # (nodes,)
+    coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    dead_nodes: tuple[tuple[str, int], ...] = ()  # de-energised: at zero volts, outside the model
+    notes: tuple[str, ...] = ()  # what the user should know about the reading
+
+    @property
+    def size(self) -> int:
+        return len(self.node_bus)
+
+    @cached_property
+    def node_index(self) -> dict[tuple[str, int], int]:
+        pairs = zip(self.node_bus, self.node_number.tolist(), strict=True)
+        return {pair: k for k, pair in enumerate(pairs)}
+
+    @cached_property
+    def is_phase(self) -> np.ndarray:
+        """Which nodes are live conductors and not neutrals."""
+        return np.abs(self.base_case_voltage) > NEUTRAL_BELOW_PU * self.base_v
+
+    @cached_property
+    def admittance(self) -> sparse.csc_array:
+        """Y: every element and the source, and no load."""
+        stamped = self.stamp((e.nodes, e.admittance) for e in self.elements)
+        return sparse.csc_array(stamped + self.source_admittance)
+
+    @cached_property
+    def loss_form(self) -> sparse.csr_array:
+        """The Hermitian G for which v^H G v is the physical loss in watts."""
+        return self._hermitian((e.nodes, e.admittance) for e in self.elements if not e.is_shunt)
+
+    @cached_property
+    def paper_loss_form(self) -> sparse.csr_array:
+        """As `loss_form`, for the paper's sum of R_ii |i_i|^2: no mutual resistance in lines."""
+        series = (e for e in self.elements if not e.is_shunt)
+        return self._hermitian((e.nodes, _without_mutual_resistance(e)) for e in series)
+
+    def terminals(self, plus: Iterable[int], minus: Iterable[int]) -> Terminals:
+        """Terminals with nominal voltages: times sqrt(3) between phases, 2 across a centre tap."""
+        high, low = np.array(list(plus), dtype=int), np.array(list(minus), dtype=int)
+        return Terminals(high, low, nominal_v(high, low, self.base_v, self.base_case_voltage))
+
+    def terminal_label(self, plus: int, minus: int) -> str:
+        """The terminal as OpenDSS would name it, such as 675.1 or 646.2.3."""
+        label = f"{self.node_bus[plus]}.{self.node_number[plus]}"
+        return label if minus == GROUND else f"{label}.{self.node_number[minus]}"
+
+    def stamp(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> sparse.csr_array:
+        """Add up small matrices, each given with its nodes, into one over all nodes."""
+        rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0, complex)]
+        for nodes, block in blocks:
+            flat = nodes.ravel()
+            rows.append(flat.repeat(flat.size))
+            columns.append(np.tile(flat, flat.size))
+            values.append(block.ravel())
+        row, column, value = map(np.concatenate, (rows, columns, values))
+        keep = (row != GROUND) & (column != GROUND) & (value != 0)
+        return sparse.csr_array((value[keep], (row[keep], column[keep])), (self.size, self.size))
+
+    def _hermitian(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> sparse.csr_array:
+        matrix = self.stamp(blocks)
+        return sparse.csr_array((matrix + matrix.conj().T) / 2)
+
+
+def nominal_v(
+    plus: np.ndarray, minus: np.ndarray, base_v: np.ndarray, voltage: np.ndarray
+) -> np.ndarray:
+    """The nominal voltage across node pairs, told from a solved state of the feeder."""
+    base = base_v[plus]
+    between_phases = (minus != GROUND) & (np.abs(voltage[minus]) > NEUTRAL_BELOW_PU * base)
+    opposed = np.abs(np.angle(voltage[plus] * voltage[minus].conj(), deg=True)) > 150
+    return base * np.where(between_phases, np.where(opposed, 2, np.sqrt(3)), 1)
+
+
+def _without_mutual_resistance(element: Element) -> np.ndarray:
+    if element.kind != "line":
+        return element.admittance
+    conductors = element.nodes.shape[1]
+    series = -element.admittance[:conductors, conductors:]
+    resistance = np.diag(np.linalg.pinv(series).diagonal().real)
+    return np.kron([[1, -1], [-1, 1]], series.conj().T @ resistance @ series)
