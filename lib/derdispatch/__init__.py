@@ -1,3 +1,32 @@
-"""Dispatch of batteries and PV on unbalanced three-phase feeders."""
+"""Dispatch of batteries and PV on unbalanced three-phase feeders.
+
+The names in `__all__` are the public interface. Submodules are the project's own and may change.
+"""
+
+from importlib import import_module
+from typing import Any
 
 __version__ = "0.1.0"
+
+# Imported on first use, so that the command line starts quickly.
+_HOMES = {
+    "DerdispatchError": "errors",
+    "InputError": "errors",
+    "SolverError": "errors",
+    "load_case": "case.load",
+    "solve": "methods",
+    "simulate": "horizon",
+    "save_result": "results.store",
+    "open_result": "results.store",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'derdispatch' has no attribute {name!r}")
+    return getattr(import_module(f"derdispatch.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -111,6 +111,7 @@ class Feeder:
     coordinates: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     dead_nodes: tuple[tuple[str, int], ...] = ()  # de-energised: at zero volts, outside the model
     notes: tuple[str, ...] = ()  # what the user should know about the reading
+    without: tuple[str, ...] = ()  # elements of the file that the case's units replace
 
     @property
     def size(self) -> int:
