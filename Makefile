@@ -1,0 +1,48 @@
+# Every target sets up .venv by itself. It needs Python 3.11 or later: make PYTHON=python3.12 ...
+PYTHON ?= python3
+READY := .venv/.installed
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+export DVC_NO_ANALYTICS := 1
+
+.PHONY: help setup quick repro test lint html bench deps lock
+
+help:  ## List the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-6s %s\n", $$1, $$2}' Makefile
+
+setup: $(READY)  ## Install the pinned packages and the project into .venv
+
+quick: $(READY)  ## Run every stage and notebook at a small scale, in build/quick
+	.venv/bin/python scripts/quick.py build/quick
+
+repro: $(READY)  ## Run the stale stages at the paper's scale; FORCE=1 runs them all
+	.venv/bin/dvc repro $(if $(FORCE),--force)
+
+test: $(READY)  ## Run the tests
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv/bin/python -m pytest -n 2 --dist loadfile
+
+lint: $(READY)  ## Check style, formatting and types
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy lib
+
+html: $(READY)  ## Turn the executed notebooks into linked pages, in build/html
+	.venv/bin/python scripts/pages.py build/html
+
+bench: $(READY)  ## Time the methods side by side
+	.venv/bin/python benchmarks/run.py
+
+deps: $(READY)  ## Rewrite each stage's list of modules in dvc.yaml from the imports
+	.venv/bin/python scripts/stage_deps.py
+
+lock:  ## Renew requirements.lock and environment.yml from pyproject.toml (needs uv)
+	printf 'hatchling\neditables\n' | uv pip compile pyproject.toml - --all-extras --universal \
+		--python-version 3.11 --no-annotate --no-header --quiet --output-file requirements.lock
+	{ sed '/- pip:/q' environment.yml; sed 's/.*/      - "&"/' requirements.lock; \
+		echo '      - "--editable ."'; } > environment.new && mv environment.new environment.yml
+
+$(READY): requirements.lock pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11 ...")'
+	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet --no-deps --requirement requirements.lock
+	.venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
