@@ -1,0 +1,1 @@
+"""Numerical solvers, behind one meaning of status."""
