@@ -1,0 +1,55 @@
+"""The shipped cases: list them, load one, or write one as a folder of its own."""
+
+from pathlib import Path
+
+import yaml
+
+from derdispatch.case.data import DATA
+from derdispatch.case.folder import write_new_files
+from derdispatch.case.load import load_case
+from derdispatch.case.model import Case
+from derdispatch.case.text import suggestion
+from derdispatch.errors import InputError
+
+EXAMPLES = {
+    "ieee13": "IEEE 13-node feeder, six units, one day in hourly steps",
+    "ieee123-ll": "the paper's case LL: IEEE 123-node feeder, low load, low solar",
+    "ieee123-hl": "the paper's case HL: IEEE 123-node feeder, high load, low solar",
+    "ieee123-lh": "the paper's case LH: IEEE 123-node feeder, low load, high solar",
+    "ieee123-hh": "the paper's case HH: IEEE 123-node feeder, high load, high solar",
+}
+
+
+def load_example(name: str) -> Case:
+    return load_case(_case_file(name))
+
+
+def write_example(name: str, folder: str | Path) -> Path:
+    """Write the example with every file that it needs, and return its case.yaml."""
+    source = _case_file(name)
+    text = source.read_text(encoding="utf-8")
+    keys = yaml.safe_load(text)
+    files = {}
+    for key, copy in {
+        "feeder": "feeder.dss",
+        "ders": "ders.csv",
+        "profiles": "profiles.csv",
+    }.items():
+        files[copy] = (source.parent / keys[key]).read_text(encoding="utf-8")
+        text = text.replace(keys[key], copy)
+    feeder_folder = (source.parent / keys["feeder"]).parent
+    network = (feeder_folder / "network.dss").read_text(encoding="utf-8")
+    without_title = network.split("\n\n", 1)[1]
+    files["feeder.dss"] = files["feeder.dss"].replace("redirect network.dss\n", without_title)
+    files["coordinates.csv"] = (feeder_folder / "coordinates.csv").read_text(encoding="utf-8")
+    write_new_files(Path(folder), files | {"case.yaml": text})
+    return Path(folder) / "case.yaml"
+
+
+def _case_file(name: str) -> Path:
+    if name not in EXAMPLES:
+        raise InputError(
+            f"there is no example '{name}'{suggestion(name, EXAMPLES)}"
+            f" (the examples are {', '.join(EXAMPLES)})"
+        )
+    return DATA / "cases" / f"{name}.yaml"

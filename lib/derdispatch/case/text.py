@@ -1,0 +1,69 @@
+"""Text files and names as people save and type them."""
+
+import codecs
+import difflib
+from collections.abc import Iterable
+from pathlib import Path
+
+from derdispatch.errors import InputError
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
+
+
+def read_bytes(path: Path, max_megabytes: float) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: is not a file")
+        if path.stat().st_size > max_megabytes * 1e6:
+            raise InputError(f"{path}: is larger than the limit of {max_megabytes:g} MB")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from error
+
+
+def decode(data: bytes, source: str, notes: list[str]) -> str:
+    """Unicode in any form, or else Windows-1252 with a notice. Lines end in a line feed."""
+    encoding = next((e for mark, e in BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    head = data[:1000]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding is not None:
+            raise InputError(f"{source}: is not valid {encoding.upper()} text") from error
+        # Latin-1 fills the five gaps of Windows-1252, so that no byte is lost.
+        characters = (bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(256))
+        text = data.decode("latin-1").translate(dict(enumerate(characters)))
+        notes.append(
+            f"{source} is not UTF-8 and was read as Windows-1252;"
+            " if a name looks wrong, save the file as UTF-8"
+        )
+    if "\0" in text:
+        raise InputError(f"{source}: is not a text file")
+    return text.translate(INVISIBLE).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def nearest(word: str, known: Iterable[str]) -> str | None:
+    matches = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.6)
+    return matches[0] if matches else None
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A clause to end a message with, or nothing where no known word is near."""
+    match = nearest(word, known)
+    return "" if match is None else f"; did you mean '{match}'?"
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
