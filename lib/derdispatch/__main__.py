@@ -1,0 +1,7 @@
+"""`python -m derdispatch`."""
+
+import sys
+
+from derdispatch.cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""A result for a person: in words, and as one offline page."""

@@ -1,0 +1,139 @@
+"""The result folder: written whole or not at all, and read back."""
+
+import json
+import os
+import tempfile
+from datetime import timedelta, timezone
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from derdispatch.case.model import Case
+from derdispatch.errors import InputError, SolverError
+from derdispatch.results.atomic import recover, replace_files
+from derdispatch.results.dataset import FORMAT_VERSION, summary
+from derdispatch.results.tables import dispatch_csv, voltages_csv
+
+FILES = ("result.nc", "dispatch.csv", "voltages.csv", "summary.json")
+
+
+def save_result(
+    result: xr.Dataset, folder: str | os.PathLike[str], case: Case | None = None
+) -> None:
+    """Write a result of `solve` or `simulate` into `folder`, in place of an earlier one.
+
+    Give the `case` to get the report's map, comparisons and OpenDSS replay, and to let
+    `derdispatch validate` find the case's files. A failed result is refused.
+    """
+    folder = Path(folder)
+    if result.attrs["status"] == "failed":
+        raise SolverError("the solve failed, so there is no result to save")
+    check_destination(folder)
+
+    def write(staged: Path) -> None:
+        # Encoded in memory: the HDF5 library can crash the process when a write fails.
+        (staged / "result.nc").write_bytes(_storable(result).to_netcdf(engine="h5netcdf"))
+        texts = {
+            "dispatch.csv": [dispatch_csv(result)],
+            "voltages.csv": voltages_csv(result),
+            "summary.json": [_summary_json(result)],
+        }
+        for name, parts in texts.items():
+            with (staged / name).open("w", encoding="utf-8", newline="") as file:
+                file.writelines(parts)
+
+    try:
+        replace_files(folder, FILES, write)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write the result: {error.strerror}") from error
+
+
+def open_result(folder: str | os.PathLike[str]) -> xr.Dataset:
+    """The dataset of a result folder, in memory. Its result.nc may be named instead."""
+    path = Path(folder)
+    if not path.is_file():
+        recover(path)
+        if not path.is_dir():
+            raise InputError(f"{path}: no such folder")
+        if not (path / "result.nc").is_file():
+            raise InputError(f"{path}: holds no result (there is no result.nc)")
+        path = path / "result.nc"
+    try:
+        with xr.open_dataset(path, engine="h5netcdf", decode_timedelta=False) as stored:
+            _check_version(path, stored.attrs.get("format_version"))
+            result = stored.load().drop_encoding()
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path}: is damaged, or is not a derdispatch result") from error
+    return _with_time_zone(result)
+
+
+def check_destination(folder: Path) -> None:
+    """Refuse a folder that cannot be written, or where a result would replace a user's file."""
+    try:
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not nearest.is_dir():
+            raise InputError(f"{nearest}: is a file, and a result needs a folder")
+        tempfile.TemporaryFile(dir=nearest).close()
+        recover(folder)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write there: {error.strerror}") from error
+    taken = [folder / name for name in FILES if (folder / name).exists()]
+    if _holds_result(folder):
+        taken = [path for path in taken if path.is_dir()]
+    if taken:
+        raise InputError(
+            f"{path}: is not part of an earlier result, and would be overwritten; "
+            "move it or choose another folder"
+            for path in taken
+        )
+
+
+def _holds_result(folder: Path) -> bool:
+    try:
+        if {"format_version", "derdispatch_version"} <= set(
+            json.loads((folder / "summary.json").read_bytes())
+        ):
+            return True
+    except (OSError, ValueError, TypeError):
+        pass
+    try:
+        return "derdispatch_version" in open_result(folder).attrs
+    except InputError:
+        return False
+
+
+def _check_version(path: Path, version: Any) -> None:
+    if version is None:
+        raise InputError(f"{path}: is not a derdispatch result (it has no format_version)")
+    if int(version) > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format version {version}, and this derdispatch reads up to "
+            f"{FORMAT_VERSION}; upgrade derdispatch to open it"
+        )
+
+
+def _summary_json(result: xr.Dataset) -> str:
+    return json.dumps(summary(result), indent=2, allow_nan=False) + "\n"
+
+
+def _storable(result: xr.Dataset) -> xr.Dataset:
+    """netCDF has no time zones, so store UTC and name the zone."""
+    times = result.indexes.get("time")
+    if times is None or times.tz is None:
+        return result
+    name = getattr(times.tz, "key", None) or getattr(times.tz, "zone", None)
+    zone = {"time_zone": name} if name else {"utc_offset_s": times[0].utcoffset().total_seconds()}
+    return result.assign_coords(time=("time", times.tz_convert(None), zone))
+
+
+def _with_time_zone(result: xr.Dataset) -> xr.Dataset:
+    stored = result["time"].attrs if "time" in result.coords else {}
+    if "time_zone" in stored:
+        zone = stored["time_zone"]
+    elif "utc_offset_s" in stored:
+        zone = timezone(timedelta(seconds=float(stored["utc_offset_s"])))
+    else:
+        return result
+    return result.assign_coords(time=pd.DatetimeIndex(result["time"], tz="UTC").tz_convert(zone))

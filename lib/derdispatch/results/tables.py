@@ -1,0 +1,81 @@
+"""The CSV files of a result, and of a power flow."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+
+from derdispatch.network.feeder import Feeder
+
+DISPATCH_COLUMNS = ("pv_kw", "pv_kvar", "battery_kw", "battery_kvar", "soc_kwh")
+VOLTAGE_COLUMNS = ("magnitude_v", "magnitude_pu", "angle_deg")
+INFEASIBLE_MARK = "INFEASIBLE: this dispatch breaks a limit"
+# Apostrophes count too, so that two different names never come out the same.
+_FORMULA = re.compile(r"['\s]*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+
+
+def text_cell(text: str) -> str:
+    """A name as a CSV field that no spreadsheet runs as a formula."""
+    if _FORMULA.match(text):
+        text = "'" + text
+    if re.search(r'[",;\t\r\n]', text):
+        text = '"' + text.replace('"', '""') + '"'
+    return text
+
+
+def dispatch_csv(result: xr.Dataset) -> str:
+    """Set-points at full precision, a row for each step and unit."""
+    header = ["time", "name", *DISPATCH_COLUMNS]
+    if "pv_kw" not in result:
+        return ",".join(header) + "\n"
+    endings = [""] * result.sizes["time"]
+    if "held" in result:
+        header.append("held")
+        endings = [f",{int(held)}" for held in result["held"].to_numpy()]
+    if result.attrs["status"] == "infeasible":
+        header.append("warning")
+        endings = [f"{ending},{INFEASIBLE_MARK}" for ending in endings]
+    names = [text_cell(name) for name in result["unit"].to_numpy().tolist()]
+    values = np.stack([result[column].to_numpy() for column in DISPATCH_COLUMNS], axis=-1) + 0.0
+    lines = [",".join(header)]
+    for time, rows, ending in zip(_times(result), values.tolist(), endings, strict=True):
+        for name, row in zip(names, rows, strict=True):
+            lines.append(f"{time},{name},{','.join(map(repr, row))}{ending}")
+    return "\n".join(lines) + "\n"
+
+
+def voltages_csv(result: xr.Dataset) -> Iterable[str]:
+    """The header and then each step's rows, so that a long run is never in memory as text."""
+    yield ",".join(("time", "bus", "node", *VOLTAGE_COLUMNS)) + "\n"
+    if "magnitude_v" not in result:
+        return
+    places = _places(result["bus"].to_numpy().tolist(), result["node_number"].to_numpy().tolist())
+    columns = [result[name].to_numpy() for name in VOLTAGE_COLUMNS]
+    for step, time in enumerate(_times(result)):
+        yield _voltage_rows(f"{time},", places, [column[step] for column in columns])
+
+
+def power_flow_csv(feeder: Feeder, voltage: np.ndarray) -> str:
+    """One state of the feeder. De-energised nodes come last, at zero volts."""
+    nodes = [*feeder.node_index, *feeder.dead_nodes]
+    places = _places([bus for bus, _ in nodes], [number for _, number in nodes])
+    live = np.abs(voltage), np.abs(voltage) / feeder.base_v, np.angle(voltage, deg=True)
+    columns = [np.pad(column, (0, len(feeder.dead_nodes))) for column in live]
+    return ",".join(("bus", "node", *VOLTAGE_COLUMNS)) + "\n" + _voltage_rows("", places, columns)
+
+
+def _times(result: xr.Dataset) -> list[str]:
+    times = result.indexes["time"]
+    # One precision for all rows: readers guess the format from the first.
+    precision = "microseconds" if times.microsecond.any() else "seconds"
+    return [time.isoformat(sep=" ", timespec=precision) for time in times]
+
+
+def _places(buses: list[str], numbers: list[int]) -> list[str]:
+    return [f"{text_cell(bus)},{number}" for bus, number in zip(buses, numbers, strict=True)]
+
+
+def _voltage_rows(prefix: str, places: list[str], columns: list[np.ndarray]) -> str:
+    rows = zip(places, *(column.tolist() for column in columns), strict=True)
+    return "".join([f"{prefix}{at},{v:.12g},{pu:.12g},{angle:.12g}\n" for at, v, pu, angle in rows])
