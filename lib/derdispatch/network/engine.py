@@ -1,0 +1,140 @@
+"""A user's circuit in an OpenDSS engine of its own, with no effect outside it."""
+
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from dss import DSSException
+
+from derdispatch.errors import InputError, SolverError
+from derdispatch.network.script import Script, new_context
+
+CONTROLS = ("settled", "nominal")
+GENERATION = ("generator", "pvsystem", "storage")
+# Rounding keeps a circuit with very short lines from the first of these.
+TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7)
+
+
+class Engine:
+    """A compiled script. Use it in a `with` block; `circuit` is dss-python's ActiveCircuit."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(os.path.abspath(path))
+        scratch = Path(tempfile.mkdtemp(prefix="derdispatch-"))
+        self._remove_scratch = weakref.finalize(self, shutil.rmtree, scratch, ignore_errors=True)
+        self.context = new_context()
+        self.context.DataPath = str(scratch)
+        self.circuit = self.context.ActiveCircuit
+        self.script = Script(self.context, scratch)
+        try:
+            self.script.compile(self.path)
+            if self.context.NumCircuits == 0:
+                raise InputError(f"{self.path}: defines no circuit; is it the master file?")
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.context.ClearAll()
+        self._remove_scratch()
+
+    def run(self, command: str) -> str:
+        """Run one of the project's own commands. Never build one from a user's text."""
+        self.context.Text.Command = command
+        self.script.sent.append(command)
+        return self.context.Text.Result
+
+    def each(self, kind: str) -> Iterator[str]:
+        """Make each enabled element of a class the active one in turn, and yield its name."""
+        self.circuit.SetActiveClass(kind)
+        for name in self.circuit.ActiveClass.AllNames if self.circuit.ActiveClass.Count else ():
+            self.circuit.SetActiveElement(f"{kind}.{name}")
+            if self.circuit.ActiveCktElement.Enabled:
+                yield name.lower()
+
+    def value(self, name: str) -> str:
+        """A property of the active element, as text."""
+        return self.circuit.ActiveCktElement.Properties(name).Val
+
+    def freeze(self, controls: str = "settled", without: Iterable[str] = ()) -> None:
+        """Solve the base case with taps and switches fixed, and models that hold at any voltage.
+
+        The elements in `without` are disabled once the controls have settled.
+        """
+        if controls not in CONTROLS:
+            raise InputError(f"controls is '{controls}'; it must be {' or '.join(CONTROLS)}")
+        try:
+            self.run("set mode=snapshot maxiterations=200 maxcontroliter=200")
+            if controls == "settled":
+                self.run("set controlmode=static")
+                self.run("solve")
+            else:
+                self._reset_taps()
+            self._disable(without)
+            self.run("set controlmode=off")
+            self.run("batchedit load..* vminpu=0.01 vlowpu=0.005 vmaxpu=10 status=variable")
+            for kind in GENERATION:
+                self.run(f"batchedit {kind}..* vminpu=0.01 vmaxpu=10")
+            self.solve()
+        except DSSException as error:
+            cause = " ".join(str(error.args[-1]).split())
+            raise InputError(f"{self.path}: OpenDSS cannot solve the base case: {cause}") from None
+
+    def solve(self) -> None:
+        solution = self.circuit.Solution
+        for tolerance in TOLERANCES:
+            solution.Tolerance = tolerance
+            solution.Solve()
+            if solution.Converged and np.isfinite(self.voltage()).all():
+                return
+        raise SolverError(f"{self.path}: OpenDSS's power flow does not converge")
+
+    def nodes(self) -> list[tuple[str, int]]:
+        """Each node's bus and number, in the order of `voltage`."""
+        parts = (name.lower().rpartition(".") for name in self.circuit.YNodeOrder)
+        return [(bus, int(number)) for bus, _, number in parts]
+
+    def voltage(self) -> np.ndarray:
+        return complex_array(self.circuit.YNodeVarray)
+
+    def element_nodes(self) -> np.ndarray:
+        """The active element's nodes, (ends, conductors), with -1 for ground."""
+        element = self.circuit.ActiveCktElement
+        return np.asarray(element.NodeRef, dtype=int).reshape(element.NumTerminals, -1) - 1
+
+    def element_admittance(self) -> np.ndarray:
+        flat = complex_array(self.circuit.ActiveCktElement.Yprim)
+        size = round(len(flat) ** 0.5)
+        return flat.reshape(size, size).T  # OpenDSS stores columns
+
+    def _reset_taps(self) -> None:
+        for name in [control.Transformer for control in self.circuit.RegControls]:
+            known = self.circuit.SetActiveElement(f"transformer.{name}") >= 0
+            self.run(f'edit "{"transformer" if known else "autotrans"}.{name}" taps=[1 1]')
+
+    def _disable(self, elements: Iterable[str]) -> None:
+        wanted = [name.lower() for name in elements]
+        if not wanted:
+            return
+        known = {name.lower() for name in self.circuit.AllElementNames}
+        strangers = [n for n in wanted if n not in known or n.split(".")[0] not in GENERATION]
+        if strangers:
+            cause = "is not a generator, pvsystem or storage element of this feeder"
+            raise InputError(f"{self.path}: '{name}' {cause}" for name in strangers)
+        for name in wanted:
+            self.run(f'edit "{name}" enabled=no')
+
+
+def complex_array(pairs: Any) -> np.ndarray:
+    return np.array(pairs, dtype=float).view(complex)

@@ -1,0 +1,239 @@
+"""Read an OpenDSS circuit into the one network model.
+
+The engine parses the script and computes each element's admittance matrix, so lines,
+transformers, neutrals and switches need no code of their own.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from derdispatch.errors import InputError, SolverError
+from derdispatch.network.audit import audited
+from derdispatch.network.engine import Engine, complex_array
+from derdispatch.network.feeder import GROUND, Element, Feeder, Loads, Terminals, nominal_v
+from derdispatch.network.injections import Term, listed, read_generation, read_loads
+
+UNSUPPORTED = ("vccs", "upfc", "indmach012", "vsconverter", "gicsource", "gicline")
+KM_PER_UNIT = (0.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)  # by LineUnits
+OPEN_BELOW_SIEMENS = 1e-11  # OpenDSS leaves 1e-12 on an open conductor
+
+
+def read_feeder(path: str | Path, controls: str = "settled", without: Iterable[str] = ()) -> Feeder:
+    """Read a master file. Raises an InputError that lists all that cannot be modelled.
+
+    `controls` is "settled" (taps and capacitors stay where the controls leave them in the file's
+    base case) or "nominal" (regulator taps at 1.0). `without` names generators, PV systems and
+    storage elements, such as "pvsystem.roof", to take out once the controls have settled.
+    """
+    without = tuple(name.lower() for name in without)
+    with Engine(path) as engine:
+        problems = _unsupported(engine)
+        try:
+            engine.freeze(controls, without)
+        except InputError as error:
+            raise InputError(problems + error.problems) from None
+        except SolverError as error:
+            hint = "with each load keeping its model; look for an overload or an open conductor"
+            raise InputError([*problems, f"{error} {hint}"]) from None
+        return audited(_assemble(engine, controls, without, problems))
+
+
+def _unsupported(engine: Engine) -> list[str]:
+    found = [
+        f"{kind}.{name}: this kind of element is not supported"
+        for kind in UNSUPPORTED
+        for name in engine.each(kind)
+    ]
+    found += [
+        f"{kind}.{name}: a user-written model is not supported"
+        for kind, user_model in (("generator", "6"), ("pvsystem", "3"), ("storage", "3"))
+        for name in engine.each(kind)
+        if engine.value("model") == user_model
+    ]
+    if engine.run("get cktmodel").lower().startswith("pos"):
+        found.append("a positive-sequence circuit (cktmodel=positive) is not supported")
+    return [f"{engine.path}: {problem}" for problem in found]
+
+
+def _assemble(
+    engine: Engine, controls: str, without: tuple[str, ...], problems: list[str]
+) -> Feeder:
+    names, voltage = engine.nodes(), np.append(engine.voltage(), 0)
+    if not voltage.any():
+        cause = (
+            "the circuit solves to zero volts. Is the source enabled and at the circuit's "
+            "frequency? Set DefaultBaseFrequency before New Circuit, not after it"
+        )
+        raise InputError([*problems, f"{engine.path}: {cause}"])
+    terms, groundings, load_notes = read_loads(engine, voltage)
+    generation, generation_notes = read_generation(engine, voltage)
+    terms += generation
+    sources, source_current = _sources(engine, voltage)
+    elements = _elements(engine) + groundings
+    live = _energised(elements + sources, terms, source_current[:-1])
+    place = np.append(np.where(live, live.cumsum() - 1, GROUND), GROUND)
+    node_bus = tuple(bus for (bus, _), keep in zip(names, live, strict=True) if keep)
+    base_case = voltage[:-1][live]
+    bases, coordinates = _buses(engine)
+    base_v, base_notes = _base_voltages(engine, bases, node_bus, base_case, problems)
+    if problems:
+        raise InputError(problems)
+
+    dead = tuple(name for name, keep in zip(names, live, strict=True) if not keep)
+    notes = engine.script.notes + load_notes + generation_notes + base_notes
+    notes += _dead_notes(dead, terms, place)
+    if len(sources) > 1:
+        together = listed([f"{source.kind}.{source.name}" for source in sources])
+        notes.append(f"The power at the feeder head is the sum over {together}.")
+    feeder = Feeder(
+        name=engine.circuit.Name,
+        path=engine.path,
+        controls=controls,
+        frequency_hz=float(engine.circuit.Solution.Frequency),
+        node_bus=node_bus,
+        node_number=np.array([number for _, number in names])[live],
+        base_v=base_v,
+        base_case_voltage=base_case,
+        elements=tuple(e for e in (replace(e, nodes=place[e.nodes]) for e in elements) if _acts(e)),
+        loads=_loads(terms, place, base_v, base_case),
+        source_bus=sources[0].buses[0],
+        source_admittance=sparse.csr_array((len(node_bus), len(node_bus))),
+        source_current=source_current[:-1][live],
+        coordinates=coordinates,
+        dead_nodes=dead,
+        notes=tuple(notes),
+        without=without,
+    )
+    stamped = feeder.stamp((place[source.nodes], source.admittance) for source in sources)
+    return replace(feeder, source_admittance=stamped)
+
+
+def _active_element(engine: Engine, is_shunt: bool = False, length_km: float = 0.0) -> Element:
+    element = engine.circuit.ActiveCktElement
+    kind, _, name = element.Name.lower().partition(".")
+    buses = tuple(bus.partition(".")[0].lower() for bus in element.BusNames)
+    nodes, admittance = engine.element_nodes(), engine.element_admittance()
+    return Element(kind, name, buses, nodes, admittance, is_shunt, length_km)
+
+
+def _elements(engine: Engine) -> list[Element]:
+    circuit = engine.circuit
+    km = {f"line.{x.Name.lower()}": x.Length * KM_PER_UNIT[x.Units] for x in circuit.Lines}
+    elements = [
+        _active_element(engine, bool(x.IsShunt), km.get(x.Name.lower(), 0.0))
+        for x in circuit.PDElements
+    ]
+    # OpenDSS does not count a fault's power as a loss.
+    return elements + [_active_element(engine, is_shunt=True) for _ in engine.each("fault")]
+
+
+def _sources(engine: Engine, voltage: np.ndarray) -> tuple[list[Element], np.ndarray]:
+    """Each source's admittance, and the Norton current of them all."""
+    sources, current = [], np.zeros_like(voltage)
+    for kind in ("vsource", "isource"):
+        for _ in engine.each(kind):
+            source = _active_element(engine)
+            nodes = source.nodes.ravel()
+            drawn = complex_array(engine.circuit.ActiveCktElement.Currents)
+            np.add.at(current, nodes, source.admittance @ voltage[nodes] - drawn)
+            sources.append(source)
+    return sources, current
+
+
+def _energised(elements: list[Element], terms: list[Term], source: np.ndarray) -> np.ndarray:
+    """Which nodes have a path to a source, be it only through a mutual impedance or a load."""
+    starts, ends = (
+        [np.array([t.plus for t in terms], int)],
+        [np.array([t.minus for t in terms], int)],
+    )
+    for element in elements:
+        rows, columns = element.admittance.nonzero()
+        starts.append(element.nodes.ravel()[rows])
+        ends.append(element.nodes.ravel()[columns])
+    start, end = np.concatenate(starts), np.concatenate(ends)
+    keep = (start != GROUND) & (end != GROUND)
+    graph = sparse.coo_array((np.ones(keep.sum()), (start[keep], end[keep])), (len(source),) * 2)
+    _, island = connected_components(graph, directed=False)
+    return np.isin(island, island[source != 0])
+
+
+def _acts(element: Element) -> bool:
+    """False for an element that is de-energised, switched off or open."""
+    live = element.nodes.ravel() != GROUND
+    return bool((np.abs(element.admittance[live][:, live]) > OPEN_BELOW_SIEMENS).any())
+
+
+def _loads(terms: list[Term], place: np.ndarray, base_v: np.ndarray, voltage: np.ndarray) -> Loads:
+    terms = [t for t in terms if place[t.plus] != place[t.minus]]
+    ends = place[np.array([(t.plus, t.minus) for t in terms], int).reshape(-1, 2)]
+    # Power has no direction, and `plus` is to be the live end.
+    size = np.append(np.abs(voltage), -1)[ends]
+    backwards = size[:, 0] < 0.3 * size[:, 1]
+    plus, minus = np.where(backwards[:, None], ends[:, ::-1], ends).T
+    return Loads(
+        name=tuple(t.name for t in terms),
+        terminals=Terminals(plus, minus, nominal_v(plus, minus, base_v, voltage)),
+        power_va=np.array([t.power_va for t in terms], complex),
+        rated_v=np.array([t.rated_v for t in terms], float),
+        exponent=np.array([t.exponent for t in terms], float),
+        scalable=np.array([t.scalable for t in terms], bool),
+        is_load=np.array([t.is_load for t in terms], bool),
+    )
+
+
+def _buses(engine: Engine) -> tuple[dict[str, float], dict[str, tuple[float, float]]]:
+    bases, coordinates = {}, {}
+    bus = engine.circuit.ActiveBus
+    for index in range(engine.circuit.NumBuses):
+        engine.circuit.SetActiveBusi(index)
+        name = bus.Name.lower()
+        bases[name] = 1e3 * bus.kVBase
+        if bus.Coorddefined:
+            coordinates[name] = (bus.x, bus.y)
+    return bases, coordinates
+
+
+def _base_voltages(
+    engine: Engine,
+    bases: dict[str, float],
+    node_bus: tuple[str, ...],
+    voltage: np.ndarray,
+    problems: list[str],
+) -> tuple[np.ndarray, list[str]]:
+    """Each node's base. A bus defined after CalcVoltageBases gets the listed base that fits it."""
+    highest: dict[str, float] = {}
+    for bus, volts in zip(node_bus, np.abs(voltage).tolist(), strict=True):
+        highest[bus] = max(highest.get(bus, 0.0), volts)
+    late = [bus for bus in highest if bases[bus] <= 0]
+    if len(late) < len(highest):
+        choices = 1e3 * np.asarray(engine.circuit.Settings.VoltageBases) / 3**0.5
+        for bus in late:
+            misfit = np.abs(highest[bus] / choices - 1)
+            bases[bus] = float(choices[misfit.argmin()]) if misfit.min() < 0.15 else 0.0
+    if missing := [bus for bus in late if bases[bus] <= 0]:
+        problems.append(
+            f"{engine.path}: no voltage base at bus {listed(missing)}. End the file with "
+            "'Set VoltageBases=[...]', listing each line-to-line kV, and 'CalcVoltageBases'"
+        )
+    notes = [f"Given the nearest of the file's voltage bases: bus {listed(late)}."] * bool(late)
+    return np.array([bases[bus] for bus in node_bus]), notes
+
+
+def _dead_notes(
+    dead: tuple[tuple[str, int], ...], terms: list[Term], place: np.ndarray
+) -> list[str]:
+    notes = []
+    if dead:
+        nodes = listed([f"{bus}.{number}" for bus, number in dead])
+        notes.append(f"De-energised, and at zero volts: node {nodes}.")
+    unserved = [f"load.{t.name}" for t in terms if t.scalable and not t.is_load]
+    unserved += [t.name for t in terms if not t.scalable and place[t.plus] == place[t.minus]]
+    if unserved:
+        names = listed(list(dict.fromkeys(unserved)))
+        notes.append(f"Without supply on one phase or more, where no limit is held: {names}.")
+    return notes

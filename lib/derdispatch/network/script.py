@@ -1,0 +1,288 @@
+"""Feed a user's script to OpenDSS one vetted command at a time.
+
+OpenDSS's own `compile` would write reports beside the script, load the libraries that it names,
+and miss files spelt for Windows. Here only commands that build or solve the circuit reach it.
+"""
+
+import re
+import shutil
+from collections import Counter
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from dss import DSS, DSSException
+
+from derdispatch.errors import InputError
+from derdispatch.network.syntax import QUOTES, Parameter, commands, expand, locate, parameters
+
+MAX_PROBLEMS = 50
+MAX_CONTROL_ITERATIONS_EXCEEDED = 485
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+# Commands that change the circuit and can name no file.
+BUILDING = _words("""select enable disable reset open close next sample clear calcvoltagebases
+    setkvbase buildy init allocateloads capacity makebuslist makeposseq reduce interpolate rotate
+    reconductor _initsnap _solvenocontrol _samplecontrols _docontrolactions _solvedirect
+    _solvepflow setloadandgenkv setbusxy updatestorage reprocessbuses cleanup finishtimestep
+    remove""")
+SYNONYMS = {"m": "~", "more": "~", "clearall": "clear", "solveall": "solve"}
+SYNONYMS["estimate"] = "allocateloads"  # and then an export
+OUTPUT_OPTIONS = _words("""editor tracecontrol demandinterval diverbose casename log recorder
+    overloadreport voltexceptionreport showexport querylog registryupdate dssvisualizationtool
+    showreports activeactor cpu parallel concatenatereports""")
+LIBRARY_PROPERTIES = _words("usermodel shaftmodel dynadll")
+FILE_PROPERTIES = _words("csvfile sngfile dblfile pqcsvfile")
+DROPPED_PROPERTIES = _words("debugtrace memorymapping userdata shaftdata dynadata")
+SAVING_CLASSES = _words("loadshape tshape priceshape monitor energymeter")
+# No property of these classes names a file or a library, and they make up most of a script.
+PLAIN_CLASSES = _words("""line load transformer linecode xfmrcode capacitor reactor vsource
+    wiredata cndata tsdata linegeometry linespacing""")
+_PLAIN_COMMAND = re.compile(rf"(?:new|edit)[ \t]+\"?(?:{'|'.join(PLAIN_CLASSES)})\.", re.I)
+_ARRAY_FILE = re.compile(r"\s*(\w+)\s*=")
+
+
+def new_context() -> Any:
+    """An OpenDSS engine of its own, which opens no window, shell or other directory."""
+    DSS.AllowChangeDir = False  # first: making a context would change directory
+    context = DSS.NewContext()
+    context.AllowEditor = context.AllowDOScmd = context.AllowForms = False
+    return context
+
+
+class Script:
+    """Runs script files in a context whose only writable folder is `scratch`."""
+
+    def __init__(self, context: Any, scratch: Path) -> None:
+        self.context, self.scratch = context, scratch
+        self.problems: list[str] = []
+        self.notes: list[str] = []
+        self.files: list[Path] = []  # every file that was read
+        self.sent: list[str] = []  # every command that reached the engine
+        self.links: dict[str, Path] = {}  # the data files, by the names that those commands use
+        self._skipped: Counter[str] = Counter()
+        self._variables: dict[str, Parameter] = {}
+        self._open: list[Path] = []
+        self._folder = Path()
+        self._place = ""
+
+    def compile(self, path: Path) -> None:
+        """Run a master file. Raises an InputError that lists every command that failed."""
+        self._folder, self._place = path.parent, str(path)
+        self._include(path.name, stay=True)
+        if self.problems:
+            raise InputError(self.problems)
+        if self._skipped:
+            listed = ", ".join(f"{name} ({count})" for name, count in self._skipped.items())
+            self.notes.append(f"Commands that do not build the circuit were not run: {listed}.")
+
+    def _include(self, name: str, stay: bool) -> None:
+        path = self._find(name, f"{name}.dss")
+        if path is None:
+            return
+        if path.resolve() in self._open:
+            self._fail(f"{path.name} includes itself")
+            return
+        try:
+            lines = list(commands(path))
+        except OSError as error:
+            self._fail(f"cannot read {path}: {error.strerror}")
+            return
+        before, self._folder = self._folder, path.parent
+        self._open.append(path.resolve())
+        for number, line in lines:
+            self._place = f"{path}, line {number}"
+            self._execute(line)
+        self._open.pop()
+        self._folder = path.parent if stay else before
+
+    def _execute(self, line: str) -> None:
+        if _PLAIN_COMMAND.match(line) and "@" not in line and "file" not in line.lower():
+            self._send(line)
+            return
+        first, *rest = parameters(line, self._variables)
+        if first.name not in ("", "command"):  # Class.name.property=value
+            target, _, name = first.name.rpartition(".")
+            self._edit("edit" if target else "~", target, [first._replace(name=name), *rest])
+            return
+        verb = expand(first.value.lower(), _vocabulary()["commands"])
+        verb = SYNONYMS.get(verb or "", verb)
+        argument = rest[0].value if rest else ""
+        if verb is None:
+            if first.value:
+                self._fail(f"unknown command '{first.value[:40]}'")
+        elif verb in ("new", "edit", "batchedit"):
+            self._edit(verb, argument, rest[1:])
+        elif verb == "~":
+            self._edit(verb, "", rest)
+        elif verb in ("set", "solve"):
+            self._set(verb, rest)
+        elif verb in ("redirect", "compile"):
+            self._include(argument, stay=verb == "compile")
+        elif verb == "cd":
+            self._change_folder(argument)
+        elif verb == "var":
+            self._variables.update({p.name: p for p in rest if p.name.startswith("@")})
+        elif verb in ("buscoords", "latlongcoords"):
+            self._coordinates(verb, argument)
+        elif verb in BUILDING:
+            self._send_parts(verb, rest)
+        else:
+            self._skipped[verb] += 1
+
+    def _edit(self, verb: str, target: str, given: list[Parameter]) -> None:
+        kind, dot, name = target.partition(".")
+        if not dot:
+            kind, name = self.context.ActiveClass.ActiveClassName or "", target
+        kind = kind.lower()
+        if kind == "circuit":  # its name is the stem of every file that the engine writes
+            name = re.sub(r"[/\\:]", "_", name)
+        elif kind not in _vocabulary()["classes"]:
+            self._fail(f"{target or 'this line'}: not a kind of element that the engine knows")
+            return
+        elif kind not in PLAIN_CLASSES:
+            element = name or self.context.ActiveClass.Name
+            given = self._vetted(kind, f"{kind}.{element}".lower(), given)
+        head = [] if verb == "~" else [_quoted("", f"{kind}.{name}")]
+        self._send_parts(verb, head + [self._with_array_file(p) for p in given])
+
+    def _vetted(self, kind: str, element: str, given: list[Parameter]) -> list[Parameter]:
+        kept = []
+        for p in self._named(element, given, _properties(kind)):
+            if p.name in LIBRARY_PROPERTIES:
+                if p.value.strip().lower() not in ("", "none"):
+                    self._fail(f"{element}: needs the library {p.value}, which is never loaded")
+            elif p.name in FILE_PROPERTIES:
+                kept += [Parameter(p.name, link)] if (link := self._link(p.value)) else []
+            elif p.name == "action" and kind in SAVING_CLASSES:
+                kept += [] if p.value.lower().startswith(("d", "s", "z")) else [p]
+            elif p.name not in DROPPED_PROPERTIES:
+                kept.append(p)
+        return kept
+
+    def _set(self, verb: str, given: list[Parameter]) -> None:
+        kept = []
+        for p in self._named(verb, given, _vocabulary()["options"]):
+            if p.name == "datapath":
+                self._change_folder(p.value)
+            elif p.name not in OUTPUT_OPTIONS:
+                kept.append(self._with_array_file(p))
+        if kept or verb == "solve":
+            self._send_parts(verb, kept)
+
+    def _named(self, owner: str, given: list[Parameter], names: tuple[str, ...]) -> list[Parameter]:
+        """Parameters under their full names, whether abbreviated or given by position."""
+        named, index = [], -1
+        for p in given:
+            if not p.value:  # where OpenDSS stops reading, too
+                break
+            name = expand(p.name, names) if p.name else next(iter(names[index + 1 :]), None)
+            if name is None:
+                self._fail(f"{owner}: unknown property '{p.name or p.value}'")
+                continue
+            index = names.index(name)
+            named.append(p._replace(name=name))
+        return named
+
+    def _with_array_file(self, p: Parameter) -> Parameter:
+        """Mend the path in an array such as mult=(file=shape.csv, column=2)."""
+        key = _ARRAY_FILE.match(p.value)
+        if not key or not expand(key[1].lower(), ("file", "sngfile", "dblfile")):
+            return p
+        source, *rest = parameters(p.value.strip(), {})
+        link = self._link(source.value)
+        if link is None:
+            return Parameter(p.name, "0", "[")
+        return p._replace(value=" ".join(map(str, [Parameter(source.name, link), *rest])))
+
+    def _coordinates(self, verb: str, name: str) -> None:
+        if locate(self._folder, name) is None:
+            self.notes.append(f"{self._place}: no file {name}, so its bus coordinates are missing.")
+        elif link := self._link(name):
+            self._send(f"{verb} {link}")
+
+    def _change_folder(self, name: str) -> None:
+        folder = locate(self._folder, name)
+        if folder is not None and folder.is_dir():
+            self._folder = folder
+        else:
+            self.notes.append(f"{self._place}: no folder {name}; staying in {self._folder}.")
+
+    def _find(self, *names: str) -> Path | None:
+        for name in names:
+            path = locate(self._folder, name)
+            if path is not None and path.is_file():
+                self.files.append(path)
+                return path
+        self._fail(f"no file '{names[0]}' in {self._folder}")
+        return None
+
+    def _link(self, name: str) -> str | None:
+        """Put a data file in the scratch folder, under a name that needs no quoting."""
+        path = self._find(name)
+        if path is None:
+            return None
+        link = next((k for k, known in self.links.items() if known == path), None)
+        if link is None:
+            link = f"feeder_data_{len(self.links)}.dat"
+            self.links[link] = path
+            try:
+                (self.scratch / link).symlink_to(path)
+            except OSError:
+                shutil.copyfile(path, self.scratch / link)
+        return link
+
+    def _send_parts(self, verb: str, parts: list[Parameter]) -> None:
+        line = " ".join([verb, *map(str, parts)])
+        # A variable's value can hold quotes; the engine must see the parts that were vetted.
+        if [p[:2] for p in parameters(line, {})[1:]] != [p[:2] for p in parts]:
+            self._fail("the quotes in this command do not pair up")
+        else:
+            self._send(line)
+
+    def _send(self, line: str) -> None:
+        if self.problems and line.startswith("solve"):
+            return
+        try:
+            self.context.Text.Command = line
+            self.sent.append(line)
+        except DSSException as error:
+            if error.args[0] == MAX_CONTROL_ITERATIONS_EXCEEDED:
+                self.context.ActiveCircuit.Solution.Converged = False
+                self.notes.append(f"{self._place}: the controls had not settled after this solve.")
+            else:
+                self._fail(" ".join(str(error.args[-1]).split()))
+
+    def _fail(self, cause: str) -> None:
+        self.problems.append(f"{self._place}: {cause}")
+        if len(self.problems) >= MAX_PROBLEMS:
+            raise InputError([*self.problems, f"Stopped reading after {MAX_PROBLEMS} problems."])
+
+
+def _quoted(name: str, value: str) -> Parameter:
+    return Parameter(name, value, next((q for q in QUOTES if QUOTES[q] not in value), '"'))
+
+
+@cache
+def _vocabulary() -> dict[str, tuple[str, ...]]:
+    context = new_context()
+    executive = context.Executive
+    return {
+        "commands": tuple(executive.Command(k + 1).lower() for k in range(executive.NumCommands)),
+        "options": tuple(executive.Option(k + 1).lower() for k in range(executive.NumOptions)),
+        "classes": tuple(name.lower() for name in context.Classes),
+    }
+
+
+@cache
+def _properties(kind: str) -> tuple[str, ...]:
+    context = new_context()
+    context.Text.Command = "new circuit.probe"
+    with suppress(DSSException):  # a control with nothing to control complains, but exists
+        context.Text.Command = f"new {kind}.probe"
+    return tuple(name.lower() for name in context.ActiveCircuit.ActiveDSSElement.AllPropertyNames)
