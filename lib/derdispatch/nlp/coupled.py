@@ -1,0 +1,237 @@
+"""The time-coupled AC problem (1), handed to Ipopt whole."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from derdispatch.case.model import Case
+from derdispatch.dispatch import Dispatch, Solution
+from derdispatch.nlp.model import BATTERY_OBJECTIVES, Form
+from derdispatch.nlp.prices import nodal_prices
+from derdispatch.nlp.problem import TUNING, Problem, free_settled_charge
+from derdispatch.nlp.storage import envelope, within_charge_limits
+from derdispatch.solvers.ipopt import Answer, Inputs, Ipopt, versions
+
+NO_BOUND = "Ipopt finds a local optimum and proves no bound"
+STARTS: dict[str, dict[str, Any]] = {
+    "cold": TUNING,
+    "warm": TUNING
+    | {
+        "warm_start_init_point": "yes",
+        "mu_init": 1e-4,
+        "max_iter": 100,
+    },
+    # Ipopt's own defaults, for when the tuned ones fail.
+    "careful": {"max_iter": 1000},
+}
+# Netting charge against discharge needs no repair if it moves no set-point by this share of its
+# rating: an interior point leaves about this much of both.
+NETTING_TOLERANCE = 1e-6
+EXCESS_TOLERANCE = 1e-7
+# Beside the violation, losses count just enough to settle the set-points that it leaves open.
+ELASTIC_LOSS_SHARE = 1e-4
+
+
+class CoupledNlp:
+    """The method `nlp`. `time_limit` is in seconds, for each call of Ipopt."""
+
+    def __init__(self, time_limit: float | None = None) -> None:
+        self._options = {} if time_limit is None else {"max_wall_time": float(time_limit)}
+        self._problems: dict[Form, Problem] = {}
+        self._solvers: dict[tuple[Form, str], Ipopt] = {}
+        self._steps = 0
+        self._last: tuple[int, Answer] | None = None  # a window's first row, and its optimum
+        self._answers: list[Answer] = []  # of the solve under way
+
+    def solve(self, case: Case, start: Dispatch | None = None) -> Solution:
+        """Starts from `start` if given, else from the last window where the two overlap."""
+        began = time.perf_counter()
+        if not all(problem.fits(case) for problem in self._problems.values()):
+            self._problems, self._solvers, self._last = {}, {}, None
+        if case.steps != self._steps:
+            self._steps, self._solvers = case.steps, {}
+        self._answers = []
+        solution = self._search(case, start)
+        solver_seconds = sum(answer.seconds for answer in self._answers)
+        iterations = sum(answer.iterations for answer in self._answers)
+        return replace(
+            solution,
+            no_bound_reason=NO_BOUND,
+            solver_seconds=solver_seconds,
+            build_seconds=time.perf_counter() - began - solver_seconds,
+            solvers=versions(),
+            extras={"nlp_iterations": ((), iterations, {"units": "1"})},
+        )
+
+    def _search(self, case: Case, start: Dispatch | None) -> Solution:
+        problem = self._problem(case, Form.COUPLED)
+        inputs = self._inputs(case, Form.COUPLED)
+        if start is not None:
+            problem.start_at(inputs, case, start)
+        elif (warm := self._from_last_window(case, inputs)) is not None:
+            outcome = self._one_way(case, Form.COUPLED, warm, "warm")
+            if outcome.answer.status.solved:
+                return self._optimum(case, outcome)
+        outcome = self._one_way(case, Form.COUPLED, inputs, "cold")
+        if outcome.answer.status.solved:
+            return self._optimum(case, outcome)
+        if "time" in outcome.answer.message:
+            return _failure(outcome.answer)
+        return self._least_violation(case)
+
+    def _one_way(self, case: Case, form: Form, inputs: Inputs, start: str) -> "_Outcome":
+        """Solve with (1o) relaxed. If the answer needs to charge and discharge at once, solve
+        again with each battery held to the direction of its net power: the two-step method."""
+        problem = self._problem(case, form)
+        first = self._run(case, form, inputs, start)
+        if not first.status.solved:
+            return _Outcome(first, inputs)
+        if form is Form.COUPLED:
+            self._last = case.start, first
+        burning = _burning(case, problem, first)
+        if not burning.any():
+            return _Outcome(first, inputs)
+        inputs = inputs.rows(np.arange(case.steps))
+        charging = first.point["charge"] > first.point["discharge"]
+        inputs.upper["discharge"][charging] = 0
+        inputs.upper["charge"][~charging] = 0
+        free_settled_charge(inputs)
+        inputs.start.values[:] = first.point.values
+        note = (
+            f"The first solution charged and discharged {burning.sum()} of the batteries at once. "
+            "It was repaired by the two-step method: solved again with each battery held to the "
+            "direction of its net power."
+        )
+        return _Outcome(self._run(case, form, inputs, "cold"), inputs, (note,))
+
+    def _optimum(self, case: Case, outcome: "_Outcome") -> Solution:
+        problem = self._problem(case, Form.COUPLED)
+        prices = nodal_prices(case, problem, outcome.answer)
+        if case.settings.objective in BATTERY_OBJECTIVES:
+            outcome = self._settle_ties(case, outcome)
+        return replace(_solution(case, problem, outcome), nodal_price=prices)
+
+    def _settle_ties(self, case: Case, outcome: "_Outcome") -> "_Outcome":
+        """Keep the batteries' schedule, and give the set-points that it leaves open to losses."""
+        problem, point = self._problem(case, Form.COUPLED), outcome.answer.point
+        inputs = outcome.inputs.rows(np.arange(case.steps))
+        inputs.start.values[:] = point.values
+        for name in ("charge", "discharge"):
+            inputs.lower[name] = inputs.upper[name] = point[name]
+        inputs.lower["soc"], inputs.upper["soc"] = -np.inf, np.inf
+        inputs.parameters["weight"], inputs.parameters["loss_weight"] = 0, problem.loss_weight
+        answer = self._run(case, Form.COUPLED, inputs, "cold")
+        # Where the limits leave no freedom this may not converge, and then nothing is lost.
+        return replace(outcome, answer=answer) if answer.status.solved else outcome
+
+    def _least_violation(self, case: Case) -> Solution:
+        """Minimise the sum over steps of the worst violation. If none is left, try again."""
+        elastic = self._problem(case, Form.ELASTIC)
+        inputs = self._inputs(case, Form.ELASTIC)
+        inputs.parameters["loss_weight"] = ELASTIC_LOSS_SHARE * elastic.loss_weight
+        for start in ("cold", "careful"):
+            outcome = self._one_way(case, Form.ELASTIC, inputs, start)
+            if outcome.answer.status.solved:
+                break
+        else:
+            return _failure(outcome.answer)
+        nearest = _solution(case, elastic, outcome)
+        if outcome.answer.point["excess"].max() > EXCESS_TOLERANCE:
+            note = (
+                "Ipopt found no dispatch within the voltage and line limits, which does not prove "
+                "that there is none. This is the least-violating one that it found."
+            )
+            return replace(nearest, infeasible=True, notes=(*nearest.notes, note))
+
+        inputs = self._inputs(case, Form.COUPLED)
+        for name in inputs.start.columns:
+            inputs.start[name] = outcome.answer.point[name]
+        for name in ("charge", "discharge"):
+            inputs.upper[name] = outcome.inputs.upper[name]
+        retry = self._one_way(case, Form.COUPLED, inputs, "careful")
+        if retry.answer.status.solved:
+            return self._optimum(case, replace(retry, notes=retry.notes or outcome.notes))
+        note = (
+            f"Ipopt did not converge on the objective ({retry.answer.message}). This dispatch "
+            "holds the limits, but it is not optimised."
+        )
+        return replace(nearest, notes=(*nearest.notes, note))
+
+    def _from_last_window(self, case: Case, inputs: Inputs) -> Inputs | None:
+        """The last optimum and its multipliers, moved on in time. New steps copy its last one."""
+        if self._last is None:
+            return None
+        first_row, last = self._last
+        shift, steps = case.start - first_row, len(last.point.values)
+        if not 0 <= shift <= steps:
+            return None
+        rows = np.minimum(np.arange(case.steps) + shift, steps - 1)
+        return replace(
+            inputs,
+            start=last.point.rows(rows),
+            bound_multipliers=last.bound_multipliers.rows(rows),
+            multipliers=last.multipliers.rows(rows),
+        )
+
+    def _problem(self, case: Case, form: Form) -> Problem:
+        if form not in self._problems:
+            network = next((problem.network for problem in self._problems.values()), None)
+            self._problems[form] = Problem(case, form, network)
+        return self._problems[form]
+
+    def _inputs(self, case: Case, form: Form) -> Inputs:
+        problem = self._problem(case, form)
+        inputs = problem.inputs(case)
+        problem.limit_storage(inputs, case, envelope(case))
+        return inputs
+
+    def _run(self, case: Case, form: Form, inputs: Inputs, start: str) -> Answer:
+        if (form, start) not in self._solvers:
+            program, options = self._problem(case, form).program, STARTS[start] | self._options
+            self._solvers[form, start] = Ipopt(program, case.steps, **options)
+        self._answers.append(self._solvers[form, start].solve(inputs))
+        return self._answers[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcome:
+    answer: Answer
+    inputs: Inputs  # with the batteries' directions, if they were fixed
+    notes: tuple[str, ...] = ()
+
+
+def _burning(case: Case, problem: Problem, answer: Answer) -> np.ndarray:
+    """The batteries whose answer relies on energy lost by charging and discharging at once.
+
+    Elsewhere the net power does the same for the grid and holds the limits, so it is as good.
+    """
+    own, net = problem.batteries, problem.dispatch(case, answer.point)
+    trimmed = within_charge_limits(case, envelope(case), net)
+    error_kw = np.abs(trimmed.battery_kw - net.battery_kw).max(axis=0)[own]
+    if case.settings.objective == "soc_tracking":
+        believed_kw = answer.point["soc"][-1] * problem.battery_kva
+        error_kw += np.abs(net.soc_kwh(case)[-1, own] / case.step_hours - believed_kw)
+    return error_kw > NETTING_TOLERANCE * problem.battery_kva
+
+
+def _solution(case: Case, problem: Problem, outcome: _Outcome) -> Solution:
+    limits, point, notes = envelope(case), outcome.answer.point, outcome.notes
+    if limits.out_of_reach.any():
+        names = ", ".join(np.array(case.units.name)[limits.out_of_reach])
+        notes += (
+            f"Even at full power, {names} cannot reach the state of charge that the case asks "
+            "for. This dispatch comes as near as the ratings allow.",
+        )
+    return Solution(
+        method="nlp",
+        dispatch=within_charge_limits(case, limits, problem.dispatch(case, point)),
+        infeasible=bool(limits.out_of_reach.any()),
+        notes=notes,
+        voltage=problem.voltage(point),
+    )
+
+
+def _failure(answer: Answer) -> Solution:
+    return Solution("nlp", None, notes=(f"Ipopt found no dispatch: {answer.message}.",))
