@@ -52,9 +52,10 @@ def decode(data: bytes, source: str, notes: list[str]) -> str:
     return text.translate(INVISIBLE).replace("\r\n", "\n").replace("\r", "\n")
 
 
-def nearest(word: str, known: Iterable[str]) -> str | None:
-    matches = difflib.get_close_matches(word.lower(), list(known), n=1, cutoff=0.6)
-    return matches[0] if matches else None
+def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    by_lower_case = {name.lower(): name for name in known}
+    matches = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=cutoff)
+    return by_lower_case[matches[0]] if matches else None
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

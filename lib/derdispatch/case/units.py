@@ -1,34 +1,194 @@
-"""The table of units, checked against the feeder."""
+"""The table of units, checked in itself and against the feeder."""
+
+import re
+from collections import defaultdict
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from derdispatch.case.findings import MOST_OF_A_KIND, Findings
 from derdispatch.case.model import Units
+from derdispatch.case.numbers import FRACTION
+from derdispatch.case.sheets import MERGED
+from derdispatch.case.sizes import MAX_UNITS
+from derdispatch.case.table import Layout, Table, frame_table
+from derdispatch.case.text import suggestion
+from derdispatch.errors import InputError
 from derdispatch.network.feeder import GROUND, Feeder
 
-DEFAULTS = {
-    **dict.fromkeys(["pv_kva", "battery_kva", "battery_kw", "battery_kwh", "soc_min"], 0.0),
-    **dict.fromkeys(["soc_max", "eta_charge", "eta_discharge"], 1.0),
-    "soc_initial": 0.5,
-}
+RATINGS = {"pv_kva": "kVA", "battery_kva": "kVA", "battery_kw": "kW", "battery_kwh": "kWh"}
+FRACTIONS = ("soc_initial", "soc_min", "soc_max", "eta_charge", "eta_discharge")
+NUMBERS = RATINGS | dict.fromkeys(FRACTIONS, FRACTION)
+UNITS_LAYOUT = Layout(
+    title="ders",
+    units={"name": "", "bus": "", "phase": ""} | NUMBERS,
+    required=("name", "bus", "phase"),
+    max_rows=MAX_UNITS,
+    aliases={"phases": "phase"},
+)
+PHASES = {frozenset(phase): phase for phase in ("a", "b", "c", "ab", "bc", "ca", "abc")}
+NODE = {"a": 1, "b": 2, "c": 3}
 
 
 def build_units(frame: pd.DataFrame, feeder: Feeder) -> Units:
-    """Units from a DataFrame with the columns of ders.csv."""
-    frame = frame.reindex(columns=["name", "bus", "phase", *DEFAULTS])
-    buses = tuple(str(bus).lower() for bus in frame.bus)
-    plus, minus, owner = [], [], []
-    for k, (bus, phase) in enumerate(zip(buses, frame.phase, strict=True)):
-        nodes = [feeder.node_index[bus, "abc".index(p) + 1] for p in phase]
-        for pair in [nodes] if len(nodes) == 2 else [[n, GROUND] for n in nodes]:
-            plus.append(pair[0])
-            minus.append(pair[1])
-            owner.append(k)
-    return Units(
-        name=tuple(frame.name),
-        bus=buses,
-        phase=tuple(frame.phase),
-        terminals=feeder.terminals(plus, minus),
-        terminal_unit=np.array(owner, dtype=int),
-        **{c: frame[c].astype(float).fillna(v).to_numpy() for c, v in DEFAULTS.items()},
+    """Units from a DataFrame with the columns of ders.csv, checked as the file would be."""
+    findings = Findings()
+    units = read_units(frame_table(frame, UNITS_LAYOUT, findings), feeder)
+    if units is None:
+        raise InputError(findings.faults)
+    findings.raise_faults()
+    return units
+
+
+def read_units(table: Table, feeder: Feeder | None) -> Units | None:
+    """The units, or None after recording their faults. With no feeder, only check the table."""
+    before = len(table.findings.faults)
+    table.report_unknown(
+        [key for key in table.columns if key not in UNITS_LAYOUT.units], UNITS_LAYOUT.units
     )
+    if len(table) and not RATINGS.keys() & table.columns.keys():
+        table.findings.faults.append(f"{table.source}: has none of {', '.join(RATINGS)}")
+    _check_names(table)
+    phases = _phases(table)
+    values = table.numbers(NUMBERS)
+    _settle_ratings(table, values)
+    _settle_charge(table, values)
+    if feeder is None:
+        return None
+    buses = tuple(bus.lower() for bus in table.text("bus"))
+    _check_places(table, feeder, buses, phases)
+    incomplete = any(key not in table.columns for key in UNITS_LAYOUT.required)
+    if incomplete or len(table.findings.faults) > before:
+        return None
+
+    pairs = []
+    for k, (bus, phase) in enumerate(zip(buses, phases, strict=True)):
+        nodes = [feeder.node_index[bus, NODE[letter]] for letter in phase]
+        pairs += [(*nodes, k)] if len(nodes) == 2 else [(node, GROUND, k) for node in nodes]
+    plus, minus, owner = np.array(pairs, dtype=int).reshape(-1, 3).T
+    return Units(
+        name=tuple(map(str, table.text("name"))),
+        bus=buses,
+        phase=phases,
+        terminals=feeder.terminals(plus, minus),
+        terminal_unit=owner,
+        **values,
+    )
+
+
+def _check_names(table: Table) -> None:
+    for key in filter(table.columns.__contains__, UNITS_LAYOUT.required):
+        causes = {"": "is empty", MERGED: "is merged; give each row its value"}
+        table.fault(key, {k: causes[c] for k, c in enumerate(table.text(key)) if c in causes})
+    first: dict[str, int] = {}
+    table.fault(
+        "name",
+        {
+            row: f"'{name}' is also the name in row {table.row_numbers[first[name.lower()]]}"
+            for row, name in enumerate(table.text("name"))
+            if name not in ("", MERGED) and first.setdefault(name.lower(), row) != row
+        },
+    )
+
+
+def _phases(table: Table) -> tuple[str, ...]:
+    """Each row's phase in its standard spelling, or '' where it has none."""
+    phases, causes = [], {}
+    for row, cell in enumerate(table.text("phase")):
+        letters = re.sub(r"[\s,./&+-]", "", cell.lower()).removesuffix("n")
+        phase = PHASES.get(frozenset(letters), "") if len(set(letters)) == len(letters) else ""
+        if not phase and cell not in ("", MERGED):
+            causes[row] = f"'{cell}' is not one of {', '.join(PHASES.values())}"
+            if letters.isdigit():
+                causes[row] += " (a number may be a count of phases or a node; node 1 is a)"
+        phases.append(phase)
+    table.fault("phase", causes)
+    return tuple(phases)
+
+
+def _settle_ratings(table: Table, values: dict[str, np.ndarray]) -> None:
+    """Check the ratings and fill in the empty ones."""
+    for key in RATINGS:
+        table.refuse(key, values[key] < 0, partial(_about, table, key, "is negative"))
+    kva, kw, kwh = values["battery_kva"], values["battery_kw"], values["battery_kwh"]
+    table.refuse(
+        "battery_kw",
+        (kw > kva) & (kva > 0),
+        lambda row: f"{kw[row]:g} kW is more than the inverter's battery_kva of {kva[row]:g}",
+    )
+    for key, other in (("battery_kva", "battery_kw"), ("battery_kw", "battery_kva")):
+        implied = table.is_empty(key) & (values[other] > 0) & (kwh > 0)
+        values[key][implied] = values[other][implied]
+        table.note(key, implied, f"is empty and was taken to equal {other}")
+    for key in RATINGS:
+        values[key][table.is_empty(key)] = 0.0
+    for key in ("battery_kva", "battery_kwh"):
+        idle = (values[key] == 0) & (kw > 0)
+        table.note(key, idle, "is zero or empty, so the battery can neither charge nor discharge")
+        kw[idle] = 0.0
+    table.note("name", (values["pv_kva"] == 0) & (kva == 0), "has no inverter, so it does nothing")
+
+
+def _settle_charge(table: Table, values: dict[str, np.ndarray]) -> None:
+    """Check each battery's fractions and fill in the empty ones."""
+    no_battery = values["battery_kwh"] == 0
+    initial, low, high = values["soc_initial"], values["soc_min"], values["soc_max"]
+    for key in (*FRACTIONS[1:], "soc_initial"):
+        column, is_eta = values[key], key.startswith("eta")
+        default = {"soc_min": 0.0, "soc_initial": (low + high) / 2}.get(key, 1.0)
+        empty = table.is_empty(key)
+        np.copyto(column, default, where=empty | no_battery)
+        taken = "midway between soc_min and soc_max" if key == "soc_initial" else f"{default:g}"
+        table.note(key, empty & ~no_battery, f"is empty and was taken as {taken}")
+
+        in_percent = "is above 1; give a fraction (0.5 for 50 %), or write the % sign"
+        too_low = (column <= 0, "must be above 0") if is_eta else (column < 0, "is negative")
+        for wrong, cause in ((column > 1, in_percent), too_low):
+            table.refuse(key, wrong, partial(_about, table, key, cause))
+            column[wrong] = np.nan  # one fault, one message
+    table.refuse("soc_min", low > high, lambda k: f"{low[k]:g} is above soc_max, {high[k]:g}")
+    table.refuse(
+        "soc_initial",
+        (low <= high) & ((initial < low) | (initial > high)),
+        lambda k: f"{initial[k]:g} is outside soc_min to soc_max, {low[k]:g} to {high[k]:g}",
+    )
+
+
+def _about(table: Table, key: str, cause: str, row: int) -> str:
+    return f"{table.text(key)[row]} {cause}"
+
+
+def _check_places(
+    table: Table, feeder: Feeder, buses: tuple[str, ...], phases: tuple[str, ...]
+) -> None:
+    live: dict[str, set[int]] = defaultdict(set)
+    for (bus, number), node in feeder.node_index.items():
+        live[bus] |= {number} if feeder.is_phase[node] else set()
+    dead_buses = {bus for bus, _ in feeder.dead_nodes}
+    bus_causes: dict[int, str] = {}
+    phase_causes = {}
+    for row, (bus, phase) in enumerate(zip(buses, phases, strict=True)):
+        if bus in live:
+            if absent := [letter for letter in phase if NODE[letter] not in live[bus]]:
+                has = ", ".join(p for p in NODE if NODE[p] in live[bus]) or "none"
+                phase_causes[row] = f"bus {bus} has no live phase {', '.join(absent)}; it has {has}"
+        elif bus in dead_buses:
+            bus_causes[row] = f"bus {bus} is de-energised"
+        elif bus not in ("", MERGED):
+            # Searching a large feeder is slow, and only the first faults are shown.
+            hint = _bus_hint(bus, list(live)) if len(bus_causes) < MOST_OF_A_KIND else ""
+            bus_causes[row] = f"the feeder has no bus '{table.text('bus')[row]}'{hint}"
+    table.fault("bus", bus_causes)
+    table.fault("phase", phase_causes)
+
+
+def _bus_hint(bus: str, known: list[str]) -> str:
+    for name in known:
+        with suppress(ValueError):
+            if float(name) == float(bus):
+                return f"; did you mean '{name}'? (a spreadsheet may have made it a number)"
+    if (stem := bus.split(".")[0]) in known:
+        return f"; did you mean '{stem}'? (the phase has its own column)"
+    return suggestion(bus, known)

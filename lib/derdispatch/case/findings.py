@@ -1,0 +1,35 @@
+"""What reading a case finds, gathered so that the user hears of everything at once."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from derdispatch.errors import InputError
+
+MOST_OF_A_KIND = 10
+
+
+@dataclass
+class Findings:
+    """Faults stop the case from loading; notes go with it."""
+
+    faults: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def add_alike(self, faults: Sequence[str], where: str) -> None:
+        """Add the first few of many similar faults, and count the others."""
+        self.faults += faults[:MOST_OF_A_KIND]
+        if len(faults) > MOST_OF_A_KIND:
+            self.faults.append(f"{where}: {len(faults) - MOST_OF_A_KIND} more faults like these")
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Record an InputError and carry on after the block."""
+        try:
+            yield
+        except InputError as error:
+            self.faults += error.problems
+
+    def raise_faults(self) -> None:
+        if self.faults:
+            raise InputError(self.faults)
