@@ -1,0 +1,117 @@
+"""A case's radial view, with the ranges that every feasible dispatch keeps to, in per unit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from derdispatch.case.model import Case
+from derdispatch.network.radial import (
+    BASE_VA,
+    Branch,
+    RadialView,
+    between_phases,
+    phase_shares,
+    radial_view,
+    some,
+)
+
+BASE_KW = BASE_VA / 1e3
+# By the most voltage that a branch can drop, in pu: below the first it is merged away, and below
+# the second it is a switch, a regulator or a source, which the paper does not model.
+IDEAL_DROP_PU = 1e-6
+STIFF_DROP_PU = 1e-3
+VOLTAGE_CEILING_PU = 2.0
+LOWEST_FLOW_SCALE_PU = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    view: RadialView
+    most_current: np.ndarray  # for each node, in the branch that feeds it
+    most_voltage: np.ndarray
+    load_shares: sparse.csr_array  # (nodes, load rows): the demand in pu for each VA of rating
+    unit_shares: sparse.csr_array  # (nodes, units)
+    simplifications: tuple[str, ...]
+
+    @property
+    def loaded_nodes(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.load_shares.indptr))
+
+    def flow_scale(self, branch: Branch) -> float:
+        """A typical flow. Dividing S by it and I by its square keeps each cone well shaped."""
+        return max(float(self.most_current[branch.to_nodes].max()) / 2, LOWEST_FLOW_SCALE_PU)
+
+    def is_idle(self, branch: Branch) -> bool:
+        return not self.most_current[branch.to_nodes].any()
+
+    def is_ideal(self, branch: Branch) -> bool:
+        """Whether the branch passes each phase's power on with no drop worth a variable."""
+        one_to_one = (np.count_nonzero(branch.ratio, axis=1) == 1).all()
+        return self.is_idle(branch) or (one_to_one and self._most_drop(branch) < IDEAL_DROP_PU)
+
+    def is_stiff(self, branch: Branch) -> bool:
+        return self._most_drop(branch) < STIFF_DROP_PU
+
+    def _most_drop(self, branch: Branch) -> float:
+        return float((np.abs(branch.impedance) @ self.most_current[branch.to_nodes]).max())
+
+
+def make_grid(case: Case) -> Grid:
+    """Valid for every window of the case. Raises InputError if the feeder is not radial."""
+    feeder, units, loads = case.feeder, case.units, case.feeder.loads
+    view = radial_view(feeder, units.terminals)
+    most_current, most_voltage = _ranges(case, view)
+
+    simplifications = list(view.simplifications)
+    across = units.terminal_unit[between_phases(feeder, units.terminals)]
+    if len(across):
+        names = some(units.name[unit] for unit in across)
+        simplifications.append(f"units between phases shared out to ground ({names})")
+    limited = set(zip(case.limited.plus, case.limited.minus, strict=True))
+    rows = zip(loads.name, loads.is_load, loads.terminals.plus, loads.terminals.minus, strict=True)
+    if free := [
+        name for name, is_load, *ends in rows if not is_load and tuple(ends) not in limited
+    ]:
+        simplifications.append(f"fixed generation taken to keep the voltage limits ({some(free)})")
+    if most_voltage.max() > VOLTAGE_CEILING_PU:
+        simplifications.append(f"voltages taken to stay below {VOLTAGE_CEILING_PU:g} pu")
+
+    ratio = np.abs(loads.terminals.across(feeder.base_case_voltage)) / loads.rated_v
+    load_shares = phase_shares(feeder, loads.terminals) * (ratio**loads.exponent / BASE_VA)
+    owner = (units.terminal_unit[:, None] == np.arange(len(units))) * units.share[:, None]
+    unit_shares = phase_shares(feeder, units.terminals) @ sparse.csr_array(owner)
+    shares = sparse.csr_array(load_shares), sparse.csr_array(unit_shares)
+    return Grid(view, most_current, most_voltage, *shares, tuple(simplifications))
+
+
+def _ranges(case: Case, view: RadialView) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds on |i| and |v| by the triangle inequality: currents inwards, then voltages outwards.
+
+    Shunts are counted at the ceiling. If the voltages come out below it, the sweep is a
+    contraction, and so no solution lies above it.
+    """
+    current = _most_drawn(case) + np.abs(view.shunt).sum(axis=1) * VOLTAGE_CEILING_PU
+    for branch in reversed(view.branches[1:]):
+        current[branch.from_nodes] += np.abs(branch.ratio).T @ current[branch.to_nodes]
+    voltage = np.zeros_like(current)
+    for branch in view.branches:
+        sending = np.abs(view.source_voltage) if branch.is_source else voltage[branch.from_nodes]
+        drop = np.abs(branch.impedance) @ current[branch.to_nodes]
+        voltage[branch.to_nodes] = np.abs(branch.ratio) @ sending + drop
+    return current, voltage
+
+
+def _most_drawn(case: Case) -> np.ndarray:
+    """The most current that each node's loads and units can draw within the voltage limits."""
+    feeder, units, loads, profiles = case.feeder, case.units, case.feeder.loads, case.profiles
+    limits = np.array([[case.settings.voltage_min_pu], [case.settings.voltage_max_pu]])
+    peak = np.array([np.abs(profiles.own_load.get(n, profiles.load)).max() for n in loads.name])
+    volts = limits * loads.terminals.nominal_v
+    load_va = np.abs(loads.power_va) * np.where(loads.scalable, peak, 1)
+    load_amperes = (load_va * (volts / loads.rated_v) ** loads.exponent / volts).max(axis=0)
+    unit_va = 1e3 * (units.pv_kva + units.battery_kva)[units.terminal_unit] * units.share
+    unit_amperes = unit_va / (limits[0] * units.terminals.nominal_v)
+    amperes = abs(loads.terminals.incidence(feeder.size)).T @ load_amperes
+    amperes += abs(units.terminals.incidence(feeder.size)).T @ unit_amperes
+    return amperes * feeder.base_v / BASE_VA
