@@ -82,7 +82,7 @@ def _with_ballast(feeder: Feeder, rows: np.ndarray) -> Feeder:
         ballast.append(Element("load", loads.name[k], (bus,), nodes, block, is_shunt=True))
     both, no = np.r_[np.arange(len(loads)), rows], np.zeros(len(rows), bool)
     offset = Loads(
-        name=tuple(loads.name[k] for k in both),
+        name=loads.name + tuple(f"ballast.{loads.name[k]}" for k in rows),
         terminals=Terminals(ends.plus[both], ends.minus[both], ends.nominal_v[both]),
         power_va=np.r_[loads.power_va, -loads.power_va[rows]],
         rated_v=loads.rated_v[both],

@@ -13,9 +13,11 @@ from dss import DSSException
 
 from derdispatch.errors import InputError, SolverError
 from derdispatch.network.script import Script, new_context
+from derdispatch.network.syntax import quoted
 
 CONTROLS = ("settled", "nominal")
 GENERATION = ("generator", "pvsystem", "storage")
+ADMITTANCE_MODE = 2  # Set LoadModel=Admittance
 # Rounding keeps a circuit with very short lines from the first of these.
 TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7)
 
@@ -35,6 +37,7 @@ class Engine:
             self.script.compile(self.path)
             if self.context.NumCircuits == 0:
                 raise InputError(f"{self.path}: defines no circuit; is it the master file?")
+            self.loads_are_impedances = self.circuit.Solution.LoadModel == ADMITTANCE_MODE
         except BaseException:
             self.close()
             raise
@@ -52,7 +55,6 @@ class Engine:
     def run(self, command: str) -> str:
         """Run one of the project's own commands. Never build one from a user's text."""
         self.context.Text.Command = command
-        self.script.sent.append(command)
         return self.context.Text.Result
 
     def each(self, kind: str) -> Iterator[str]:
@@ -72,28 +74,37 @@ class Engine:
 
         The elements in `without` are disabled once the controls have settled.
         """
-        if controls not in CONTROLS:
-            raise InputError(f"controls is '{controls}'; it must be {' or '.join(CONTROLS)}")
         try:
-            self.run("set mode=snapshot maxiterations=200 maxcontroliter=200")
-            if controls == "settled":
-                self.run("set controlmode=static")
-                self.run("solve")
-            else:
-                self._reset_taps()
-            self._disable(without)
-            self.run("set controlmode=off")
-            self.run("batchedit load..* vminpu=0.01 vlowpu=0.005 vmaxpu=10 status=variable")
-            for kind in GENERATION:
-                self.run(f"batchedit {kind}..* vminpu=0.01 vmaxpu=10")
+            for command in self.freezing_commands(controls, without):
+                self.run(command)
             self.solve()
         except DSSException as error:
             cause = " ".join(str(error.args[-1]).split())
             raise InputError(f"{self.path}: OpenDSS cannot solve the base case: {cause}") from None
 
-    def solve(self) -> None:
+    def freezing_commands(self, controls: str, without: Iterable[str]) -> list[str]:
+        if controls not in CONTROLS:
+            raise InputError(f"controls is '{controls}'; it must be {' or '.join(CONTROLS)}")
+        commands = ["set mode=snapshot maxiterations=200 maxcontroliter=200"]
+        if self.loads_are_impedances:
+            commands += ["batchedit load..* model=2", "set loadmodel=powerflow"]
+        if controls == "settled":
+            commands += ["set controlmode=static", "solve"]
+        else:
+            commands += [f"edit {quoted(name)} taps=[1 1]" for name in self._regulators()]
+        commands += [f"edit {quoted(name)} enabled=no" for name in self._generation(without)]
+        commands += [
+            "set controlmode=off",
+            "batchedit load..* vminpu=0.01 vlowpu=0.005 vmaxpu=10 status=variable",
+        ]
+        return commands + [f"batchedit {kind}..* vminpu=0.01 vmaxpu=10" for kind in GENERATION]
+
+    def solve(self, hour: int | None = None) -> None:
+        """Solve as tightly as rounding allows: a snapshot, or the step that follows `hour`."""
         solution = self.circuit.Solution
         for tolerance in TOLERANCES:
+            if hour is not None:
+                solution.dblHour = hour
             solution.Tolerance = tolerance
             solution.Solve()
             if solution.Converged and np.isfinite(self.voltage()).all():
@@ -118,22 +129,19 @@ class Engine:
         size = round(len(flat) ** 0.5)
         return flat.reshape(size, size).T  # OpenDSS stores columns
 
-    def _reset_taps(self) -> None:
-        for name in [control.Transformer for control in self.circuit.RegControls]:
-            known = self.circuit.SetActiveElement(f"transformer.{name}") >= 0
-            self.run(f'edit "{"transformer" if known else "autotrans"}.{name}" taps=[1 1]')
+    def _regulators(self) -> list[str]:
+        autos = set(self.each("autotrans"))
+        names = [control.Transformer.lower() for control in self.circuit.RegControls]
+        return [f"{'autotrans' if name in autos else 'transformer'}.{name}" for name in names]
 
-    def _disable(self, elements: Iterable[str]) -> None:
+    def _generation(self, elements: Iterable[str]) -> list[str]:
         wanted = [name.lower() for name in elements]
-        if not wanted:
-            return
-        known = {name.lower() for name in self.circuit.AllElementNames}
+        known = {name.lower() for name in self.circuit.AllElementNames} if wanted else set()
         strangers = [n for n in wanted if n not in known or n.split(".")[0] not in GENERATION]
         if strangers:
             cause = "is not a generator, pvsystem or storage element of this feeder"
             raise InputError(f"{self.path}: '{name}' {cause}" for name in strangers)
-        for name in wanted:
-            self.run(f'edit "{name}" enabled=no')
+        return wanted
 
 
 def complex_array(pairs: Any) -> np.ndarray:

@@ -11,7 +11,6 @@ from derdispatch.network.feeder import GROUND, Element
 # The exponents of active and reactive power, by OpenDSS's model number.
 LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 FIXED_KVAR, ZIP = (6, 7), 8
-ADMITTANCE_MODE = 2
 # Below this share of its rating a device is de-energised, and a plain impedance.
 DEAD_BELOW_PU = 0.1
 
@@ -35,7 +34,6 @@ def read_loads(engine: Engine, voltage: np.ndarray) -> tuple[list[Term], list[El
     `voltage` is the solved base case, with ground's zero appended.
     """
     terms, groundings, cut_off = [], [], []
-    as_impedance = engine.circuit.Solution.LoadModel == ADMITTANCE_MODE
     for load in engine.circuit.Loads:
         name, nodes, delta = load.Name.lower(), engine.element_nodes()[0], load.IsDelta
         pairs = _pairs(nodes, load.Phases, delta)
@@ -43,7 +41,7 @@ def read_loads(engine: Engine, voltage: np.ndarray) -> tuple[list[Term], list[El
         # The engine's own admittance has every multiplier in it: loadmult, growth, allocation.
         siemens = -engine.element_admittance()[0, 1 if delta else -1]
         power = complex(siemens.conjugate() * rated_v**2)
-        parts = [(power, 2.0, True)] if as_impedance else _load_parts(load, power, len(pairs))
+        parts = _load_parts(load, power, len(pairs))
         for plus, minus in pairs:
             if abs(voltage[plus] - voltage[minus]) < DEAD_BELOW_PU * rated_v:
                 terms.append(Term(name, plus, minus, power, rated_v, 2, True, False))
@@ -57,6 +55,8 @@ def read_loads(engine: Engine, voltage: np.ndarray) -> tuple[list[Term], list[El
             block = np.array([[1 / ohms]])
             groundings.append(Element("load", name, (bus,), nodes[None, -1:], block, is_shunt=True))
     notes = [f"The low-voltage cut-off of ZIPV is not modelled: {listed(cut_off)}."] * bool(cut_off)
+    if engine.loads_are_impedances:
+        notes.append("The file sets LoadModel=Admittance, so every load is a constant impedance.")
     return terms, groundings, notes
 
 

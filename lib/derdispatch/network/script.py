@@ -15,7 +15,7 @@ from typing import Any
 from dss import DSS, DSSException
 
 from derdispatch.errors import InputError
-from derdispatch.network.syntax import QUOTES, Parameter, commands, expand, locate, parameters
+from derdispatch.network.syntax import Parameter, commands, expand, locate, parameters, quoted
 
 MAX_PROBLEMS = 50
 MAX_CONTROL_ITERATIONS_EXCEEDED = 485
@@ -63,8 +63,7 @@ class Script:
         self.problems: list[str] = []
         self.notes: list[str] = []
         self.files: list[Path] = []  # every file that was read
-        self.sent: list[str] = []  # every command that reached the engine
-        self.links: dict[str, Path] = {}  # the data files, by the names that those commands use
+        self._links: dict[Path, str] = {}
         self._skipped: Counter[str] = Counter()
         self._variables: dict[str, Parameter] = {}
         self._open: list[Path] = []
@@ -148,7 +147,7 @@ class Script:
         elif kind not in PLAIN_CLASSES:
             element = name or self.context.ActiveClass.Name
             given = self._vetted(kind, f"{kind}.{element}".lower(), given)
-        head = [] if verb == "~" else [_quoted("", f"{kind}.{name}")]
+        head = [] if verb == "~" else parameters(quoted(f"{kind}.{name}"), {})
         self._send_parts(verb, head + [self._with_array_file(p) for p in given])
 
     def _vetted(self, kind: str, element: str, given: list[Parameter]) -> list[Parameter]:
@@ -227,10 +226,9 @@ class Script:
         path = self._find(name)
         if path is None:
             return None
-        link = next((k for k, known in self.links.items() if known == path), None)
+        link = self._links.get(path)
         if link is None:
-            link = f"feeder_data_{len(self.links)}.dat"
-            self.links[link] = path
+            link = self._links[path] = f"feeder_data_{len(self._links)}.dat"
             try:
                 (self.scratch / link).symlink_to(path)
             except OSError:
@@ -250,7 +248,6 @@ class Script:
             return
         try:
             self.context.Text.Command = line
-            self.sent.append(line)
         except DSSException as error:
             if error.args[0] == MAX_CONTROL_ITERATIONS_EXCEEDED:
                 self.context.ActiveCircuit.Solution.Converged = False
@@ -262,10 +259,6 @@ class Script:
         self.problems.append(f"{self._place}: {cause}")
         if len(self.problems) >= MAX_PROBLEMS:
             raise InputError([*self.problems, f"Stopped reading after {MAX_PROBLEMS} problems."])
-
-
-def _quoted(name: str, value: str) -> Parameter:
-    return Parameter(name, value, next((q for q in QUOTES if QUOTES[q] not in value), '"'))
 
 
 @cache

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from derdispatch.errors import InputError
+
 QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _BARE = re.compile(r"(?:[^ \t,=!/]|/(?!/))*")
 _GAP = re.compile(r"[ \t]*([,=]?)[ \t]*")
@@ -60,6 +62,14 @@ def parameters(line: str, variables: Mapping[str, Parameter]) -> list[Parameter]
             value = _VARIABLE.sub(lambda m: _value_of(m[0], variables), value)
         found.append(Parameter(name, value, quote))
     return found
+
+
+def quoted(text: str) -> str:
+    """Text as one value of a command. OpenDSS has no escapes, so take a quote that it lacks."""
+    opening = next((q for q in QUOTES if QUOTES[q] not in text), None)
+    if opening is None or "\n" in text or "\r" in text:
+        raise InputError(f"OpenDSS cannot quote the name {text!r}")
+    return f"{opening}{text}{QUOTES[opening]}"
 
 
 def expand(word: str, names: Sequence[str]) -> str | None:

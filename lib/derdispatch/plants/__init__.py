@@ -1,0 +1,1 @@
+"""Independent simulators that replay a dispatch."""

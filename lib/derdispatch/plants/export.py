@@ -1,0 +1,39 @@
+"""A schedule as an OpenDSS script with load shapes."""
+
+import json
+
+from derdispatch.case.model import Case
+from derdispatch.dispatch import Dispatch
+from derdispatch.network.engine import Engine
+from derdispatch.plants.schedule import element_commands, shape_commands, shapes, unit_element
+
+
+def schedule_script(case: Case, dispatch: Dispatch) -> str:
+    """Commands to run after the feeder's master file. Each `solve` after them takes one step."""
+    feeder, units, seconds = case.feeder, case.units, 3600 * case.step_hours
+    with Engine(feeder.path) as engine:
+        freezing = engine.freezing_commands(feeder.controls, feeder.without)
+        elements = list(element_commands(engine, case, seconds))
+    # json.dumps keeps a name on one line, where it stays a comment.
+    legend = [
+        f"!   generator.{unit_element(k)}: {json.dumps(units.name[unit])}"
+        for k, unit in enumerate(units.terminal_unit)
+    ]
+    lines = [
+        f"! A schedule from derdispatch: {len(dispatch.pv_kw)} steps of {seconds:g} s"
+        f" from {case.time[0]}.",
+        f"! Compile {json.dumps(feeder.path.name)}, redirect this file, then solve once a step.",
+        "! A unit's shape holds its kW and kvar, PV and battery together; positive feeds the grid.",
+        "! A three-phase unit has one generator for each phase.",
+        *legend,
+        "",
+        "! Fix taps and capacitors, and let each load keep its model at any voltage.",
+        *freezing,
+        "",
+        *shape_commands(shapes(case, dispatch), seconds),
+        "",
+        "! The feeder's own generation is held at its base-case output.",
+        *elements,
+        "set tolerance=1e-8",
+    ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,66 @@
+"""What every simulator offers: build it once for a case, then replay set-points."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from importlib import import_module
+from typing import ClassVar, Self
+
+import numpy as np
+
+from derdispatch.case.model import Case
+from derdispatch.dispatch import Dispatch
+from derdispatch.errors import InputError
+
+_CLASSES = {"opendss": "OpenDssPlant", "pandapower": "PandapowerPlant", "gridlabd": "GridlabdPlant"}
+PLANTS = tuple(_CLASSES)
+
+
+class UnsupportedFeeder(InputError):
+    """The simulator cannot model this feeder. `problems` names each element in the way."""
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    voltage: np.ndarray  # (steps, nodes), complex volts in the Feeder's order
+    losses_kw: np.ndarray  # (steps,)
+
+
+class Plant(ABC):
+    """A simulator that holds one case's feeder and units."""
+
+    name: ClassVar[str]
+    tolerance_pu: ClassVar[float]  # how closely it must agree with a result's voltages
+
+    @abstractmethod
+    def __init__(self, case: Case) -> None: ...
+
+    @abstractmethod
+    def replay(self, case: Case, dispatch: Dispatch) -> Replay:
+        """The first steps of `case`, one for each row of `dispatch`.
+
+        `case` is any window of the one that the plant was built for. Raises SolverError if a
+        step has no solution; the plant can still be used afterwards.
+        """
+
+    def close(self) -> None:  # noqa: B027 - not every plant holds something
+        """Release the simulator."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def make_plant(name: str, case: Case) -> Plant:
+    if name not in _CLASSES:
+        raise InputError(f"unknown plant '{name}'; choose from {', '.join(PLANTS)}")
+    return getattr(import_module(f"derdispatch.plants.{name}"), _CLASSES[name])(case)
+
+
+def injection_va(case: Case, dispatch: Dispatch) -> np.ndarray:
+    """What each of the units' terminals feeds the grid, (steps, terminals)."""
+    units = case.units
+    if not np.isfinite(dispatch.injection_kva).all():
+        raise InputError("the dispatch has an empty or infinite set-point")
+    return 1e3 * dispatch.injection_kva[:, units.terminal_unit] * units.share
