@@ -1,0 +1,1 @@
+"""The fast method and its bound. docs/certified.md derives both."""

@@ -1,0 +1,146 @@
+"""The certified method: solve on the units' set-points, then prove a bound from the prices."""
+
+from dataclasses import replace
+from functools import cache
+from time import perf_counter
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from derdispatch import __version__
+from derdispatch.case.model import Case
+from derdispatch.certified.bound import Multipliers, NoBoundError, lower_bound
+from derdispatch.certified.circuit import Circuit
+from derdispatch.certified.dissection import Dissection
+from derdispatch.certified.fleet import Fleet
+from derdispatch.certified.interior import Outcome
+from derdispatch.certified.problem import Problem
+from derdispatch.certified.rows import Rows
+from derdispatch.certified.search import Answer, Search
+from derdispatch.dispatch import Method, Solution
+from derdispatch.errors import SolverError
+
+NAME = "certified"
+FAST_OBJECTIVES = ("losses", "paper_losses", "energy_cost")
+PROOF_MARGIN_PU = 1e-7  # keeps rounding from proving a feasible case infeasible
+
+
+class Certified:
+    """Keeps the factorised network and its last answer for the next window of the same case."""
+
+    def __init__(self) -> None:
+        self._case: Case | None = None
+        self._last: Answer | None = None
+        self._dissection: Dissection | None = None
+        self._nlp: Method | None = None
+
+    def solve(self, case: Case) -> Solution:
+        objective = case.settings.objective
+        if objective not in FAST_OBJECTIVES:
+            return self._fall_back(case, f"it does not serve the objective {objective}")
+        if not len(case.units):
+            return self._fall_back(case, "the case has no units")
+        started = perf_counter()
+        self._bound: tuple[float | None, str | None] = None, None
+        try:
+            # The matrices are small: more threads only slow them, and fight other workers.
+            with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+                problem = self._problem(case)
+                built = perf_counter()
+                solution = self._solve(problem)
+        except (SolverError, np.linalg.LinAlgError) as error:
+            spent, self._last = perf_counter() - started, None
+            solution = self._fall_back(case, str(error))
+            solution = replace(solution, solver_seconds=solution.solver_seconds + spent)
+            bound = self._bound[0]
+            return solution if bound is None else replace(solution, lower_bound=bound)
+        return replace(
+            solution, build_seconds=built - started, solver_seconds=perf_counter() - built
+        )
+
+    def _problem(self, case: Case) -> Problem:
+        known = self._case
+        same = known and known.feeder is case.feeder and known.units is case.units
+        if not (known and same and known.settings == case.settings):
+            self._case = self._last = self._dissection = None
+            self._circuit, self._rows = Circuit(case), Rows(case)
+            self._case = case
+        return Problem(case, self._circuit, self._rows)
+
+    def _solve(self, problem: Problem) -> Solution:
+        case, search, notes = problem.case, Search(problem), []
+        fleet, last = Fleet(case, problem.wear), self._last
+        shift = case.start - last.fleet.case.start if last else -1
+        relaxed = search.solve(
+            fleet, *(last.shifted(shift, case.steps) if last and shift >= 0 else ())
+        )
+
+        proven = False
+        if relaxed.outcome.converged and not relaxed.feasible:
+            proven = self._proves_infeasible(problem, relaxed.outcome)
+            if not proven:  # perhaps breaking a limit was only too cheap
+                search.margin_price *= 100
+                stricter = search.solve(fleet, relaxed.watched)
+                relaxed = stricter if stricter.outcome.converged else relaxed
+                proven = not relaxed.feasible and self._proves_infeasible(problem, relaxed.outcome)
+        if not relaxed.outcome.converged:
+            raise SolverError(f"it did not converge in {search.iterations} iterations")
+        self._last = answer = relaxed
+        if relaxed.feasible:
+            self._bound = self._prove(problem, relaxed.outcome)
+
+        if relaxed.overfills:
+            answer = search.repair(relaxed)
+            if relaxed.feasible and not answer.feasible:
+                raise SolverError("it met the limits only by charging and discharging at once")
+            notes.append(
+                "The relaxation charged and discharged a battery at once. Each battery was confined "
+                "to one direction at each step and the case solved again; any gap includes the "
+                "cost of that repair."
+            )
+        outcome = answer.outcome
+        pull = problem.node_pull(outcome.state, outcome.values, outcome.multiplier)
+        prices = problem.nodal_prices(outcome.state, pull, outcome.price)
+        return Solution(
+            NAME,
+            answer.fleet.dispatch(outcome.point.x),
+            infeasible=not answer.feasible,
+            infeasibility_proven=proven,
+            lower_bound=self._bound[0],
+            no_bound_reason=self._bound[1],
+            solvers={"derdispatch": __version__},
+            notes=tuple(notes),
+            voltage=outcome.state.voltage * 1e3,
+            nodal_price=prices if answer.feasible else None,
+            extras={"iterations": ((), search.iterations, {"units": "1"})},
+        )
+
+    def _prove(self, problem: Problem, outcome: Outcome) -> tuple[float | None, str | None]:
+        multipliers = Multipliers(outcome.price, outcome.multiplier, outcome.point.energy_price)
+        try:
+            self._dissection = self._dissection or Dissection(problem.circuit, problem.rows)
+            bound = lower_bound(problem, self._dissection, outcome.state, multipliers)
+        except (NoBoundError, SolverError) as error:
+            return None, str(error)
+        return bound * problem.to_objective, None
+
+    def _proves_infeasible(self, problem: Problem, outcome: Outcome) -> bool:
+        """With no objective, every feasible dispatch costs 0, so a positive bound leaves none."""
+        aimless = problem.without_objective()
+        pull = aimless.node_pull(outcome.state, outcome.values, outcome.multiplier)
+        price = aimless.prices(outcome.state, pull, None, 1e-11)
+        bound, _ = self._prove(aimless, replace(outcome, price=price))
+        return bound is not None and bound > PROOF_MARGIN_PU * outcome.multiplier.sum()
+
+    def _fall_back(self, case: Case, reason: str) -> Solution:
+        from derdispatch.nlp.coupled import CoupledNlp
+
+        self._nlp = self._nlp or CoupledNlp()
+        solution = self._nlp.solve(case)
+        note = f"The coupled NLP ran in place of the certified method: {reason}."
+        return replace(solution, notes=(note, *solution.notes))
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,128 @@
+"""Around the interior-point loop: which limits it must watch, and which way each battery runs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from derdispatch.certified.fleet import CHARGE, DISCHARGE, Fleet
+from derdispatch.certified.interior import InteriorPoint, Outcome, Point
+from derdispatch.certified.problem import Problem
+from derdispatch.errors import SolverError
+
+FEASIBLE_PU = 2e-7
+FIRST_WATCHED = 32
+MARGIN_PRICE = 300.0  # for each pu and each kVA of the fleet; raised where that proves too low
+SOC_TOLERANCE_KWH = 1e-5
+REPAIR_GAP = 2e-5  # a repair this close to the relaxation is not worth improving
+REPAIR_ROUNDS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    outcome: Outcome
+    fleet: Fleet
+    watched: np.ndarray
+    worst_excess: float  # over all rows, in pu
+
+    @property
+    def feasible(self) -> bool:
+        return self.outcome.converged and self.worst_excess <= FEASIBLE_PU
+
+    @property
+    def overfills(self) -> bool:
+        """Whether it relies on charging and discharging at once to shed energy."""
+        case = self.fleet.case
+        soc = self.fleet.dispatch(self.outcome.point.x).soc_kwh(case)
+        return bool((soc > case.soc_limits_kwh[1] + SOC_TOLERANCE_KWH).any())
+
+    def shifted(self, by: int, steps: int) -> tuple[np.ndarray, Point | None]:
+        """The watched rows and a starting point for a later horizon."""
+        source = np.minimum(np.arange(steps) + by, len(self.watched) - 1)
+        start = self.outcome.restart and self.outcome.restart.at_steps(source)
+        if self.watched.size and self.worst_excess < -1e-3:  # nothing binds any longer
+            none = np.zeros((steps, 0))
+            return none.astype(int), start and replace(start, row_slack=none, row_dual=none)
+        return self.watched[source], start
+
+
+class Search:
+    def __init__(self, problem: Problem) -> None:
+        units = problem.case.units
+        self.problem, self.iterations = problem, 0
+        self.margin_price = MARGIN_PRICE * max((units.pv_kva + units.battery_kva).sum(), 1.0)
+
+    def solve(
+        self, fleet: Fleet, watched: np.ndarray | None = None, start: Point | None = None
+    ) -> Answer:
+        """Solve, and again with more rows for as long as one that is not watched is the worst."""
+        rows = self.problem.rows
+        if watched is None:
+            watched = np.zeros((fleet.shape[0], 0), int)
+        while True:
+            loop = InteriorPoint(self.problem, fleet, watched, self.margin_price)
+            outcome = loop.solve(start)
+            self.iterations += outcome.iterations
+            excess = rows.at(outcome.state.voltage).excess
+            if loop.overlooked(excess) <= FEASIBLE_PU:
+                if outcome.converged or start is None:
+                    return Answer(outcome, fleet, watched, excess.max())
+            else:
+                np.put_along_axis(excess, watched, np.inf, axis=1)
+                count = max(FIRST_WATCHED, 2 * watched.shape[1])
+                watched = np.argsort(-excess, axis=1)[:, :count]
+            start = None
+
+    def repair(self, relaxed: Answer) -> Answer:
+        """Confine each battery to one direction at each step: the best of a few such choices."""
+        charge, discharge = relaxed.fleet.powers(relaxed.outcome.point.x)
+        best = self._confined(charge > discharge, relaxed)
+        choices = [_alternating(relaxed)] + [None] * REPAIR_ROUNDS
+        for choice in choices:
+            if best.feasible and _cost(best) - _cost(relaxed) <= REPAIR_GAP * best.outcome.size:
+                break
+            charging = _flipped(best, relaxed.fleet) if choice is None else choice
+            other = self._confined(charging, best)
+            if _rank(other) < _rank(best):
+                best = other
+            elif choice is None:
+                break
+        if not best.outcome.converged:
+            raise SolverError("it did not converge with each battery confined to one direction")
+        return best
+
+    def _confined(self, charging: np.ndarray, like: Answer) -> Answer:
+        return self.solve(Fleet(self.problem.case, self.problem.wear, charging), like.watched)
+
+
+def _cost(answer: Answer) -> float:
+    return answer.outcome.value
+
+
+def _rank(answer: Answer) -> tuple[bool, float, float]:
+    return not answer.outcome.converged, max(answer.worst_excess, FEASIBLE_PU), _cost(answer)
+
+
+def _alternating(relaxed: Answer) -> np.ndarray:
+    """Directions that turn flowing both ways at once into taking turns (sum-up rounding)."""
+    fleet, x = relaxed.fleet, relaxed.outcome.point.x
+    both = x[CHARGE] + x[DISCHARGE]
+    mixed = np.minimum(x[CHARGE], x[DISCHARGE]) > 0.01
+    charging, wanted = x[CHARGE] > x[DISCHARGE], fleet.soc_start - fleet.drain(x).cumsum(axis=0)
+    soc = fleet.soc_start
+    for step in range(len(both)):
+        low, high = fleet.soc_low[step], fleet.soc_low[step] + fleet.soc_range[step]
+        up, down = soc + fleet.stored[step] * both[step], soc - fleet.spent[step] * both[step]
+        miss_up = np.abs(up - wanted[step]) + 2 * np.maximum(up - high, 0)
+        miss_down = np.abs(down - wanted[step]) + 2 * np.maximum(low - down, 0)
+        charging[step] = np.where(mixed[step], miss_up < miss_down, charging[step])
+        soc = np.clip(np.where(charging[step], up, down), low, high)
+    return charging
+
+
+def _flipped(answer: Answer, free: Fleet) -> np.ndarray:
+    """The same directions, but reversed where a battery rests and would gain by the other one."""
+    price, point = answer.outcome.unit_price, answer.outcome.point
+    gradient = free.gradient(price, point.energy_price)
+    charging = answer.fleet.charge_limit > 0
+    resting = np.where(charging, point.x[CHARGE], point.x[DISCHARGE]) < 1e-3
+    return charging ^ (resting & (np.where(charging, gradient[DISCHARGE], gradient[CHARGE]) < 0))
