@@ -1,69 +1,123 @@
-"""The command line. Each command imports what it needs, so that the others start quickly."""
+"""The command line: its arguments, and how each kind of failure ends."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NoReturn
 
-from derdispatch import __version__
+from derdispatch import __version__, commands
+from derdispatch.commands import BAD_INPUT, FAILED, INTERRUPTED, PLANTS
 from derdispatch.errors import DerdispatchError, InputError
+
+METHODS = ("certified", "socp-nlp", "nlp")
+STATUSES = "exit status: 0 done, 1 solver or validation failure, 2 bad input, 3 infeasible"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(prog="derdispatch")
-    parser.add_argument("--version", action="version", version=f"derdispatch {__version__}")
-    commands = parser.add_subparsers(required=True)
-    command = commands.add_parser("example")
-    command.add_argument("name", nargs="?")
-    command.add_argument("folder", nargs="?", type=Path)
-    command.set_defaults(run=_example)
-    command = commands.add_parser("solve")
-    command.add_argument("case", type=Path)
-    command.add_argument("--out", type=Path, required=True)
-    command.add_argument("--method", default="certified")
-    command.set_defaults(run=_solve)
-    command = commands.add_parser("powerflow")
-    command.add_argument("feeder", type=Path)
-    command.add_argument("--out", type=Path, required=True)
-    command.set_defaults(run=_powerflow)
-    options = parser.parse_args(arguments)
+    parser = build_parser()
+    options = vars(parser.parse_args(arguments))
+    if "run" not in options:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no failure
+            stream.reconfigure(errors="backslashreplace")
     try:
-        return options.run(options)
+        status = options.pop("run")(**options)
+        sys.stdout.flush()
+    except InputError as error:
+        return _fail(error.problems, BAD_INPUT)
     except DerdispatchError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return _fail([str(error)], FAILED)
+    except BrokenPipeError:  # as after `| head`; results are saved before anything is printed
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        return _fail([f"{place}{error.strerror or error}"], BAD_INPUT)
+    except MemoryError:
+        return _fail(["out of memory; try a shorter horizon or fewer units"], FAILED)
+    except BaseException as error:
+        if not _is_interrupt(error):
+            raise
+        print("interrupted", file=sys.stderr)
+        return INTERRUPTED
+    return status
 
 
-def _example(options: argparse.Namespace) -> int:
-    from derdispatch.case.examples import EXAMPLES, write_example
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="derdispatch",
+        description="Dispatch batteries and PV on an unbalanced three-phase feeder.",
+        epilog=STATUSES,
+    )
+    parser.add_argument("--version", action="version", version=f"derdispatch {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND")
 
-    if options.name is None:
-        print("\n".join(f"{name:<16}{text}" for name, text in EXAMPLES.items()))
-    else:
-        print(f"Wrote {write_example(options.name, options.folder or Path(options.name))}")
-    return 0
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(name, help=summary, description=summary, epilog=STATUSES)
+        sub.set_defaults(run=getattr(commands, name))
+        return sub
+
+    example = command("example", "write a ready-made case into a folder, or list them")
+    example.add_argument("name", metavar="NAME", nargs="?", help="leave out to list the examples")
+    example.add_argument("folder", metavar="DIR", nargs="?", type=_path, help="default: NAME")
+
+    init = command("init", "start a case from your own OpenDSS feeder")
+    init.add_argument("feeder", metavar="FEEDER.dss", type=_path, help="the master file")
+    init.add_argument("folder", metavar="DIR", type=_path, help="where to write the case")
+
+    solve = command("solve", "dispatch one horizon")
+    simulate = command("simulate", "dispatch step by step against a plant; resumes if interrupted")
+    for sub in (solve, simulate):
+        sub.add_argument("case_file", metavar="CASE.yaml", type=_path)
+        sub.add_argument("--out", metavar="DIR", type=_path, required=True, help="result folder")
+        sub.add_argument("--method", choices=METHODS, default=METHODS[0], help=_DEFAULT)
+    simulate.add_argument("--steps", metavar="N", type=int, required=True, help="steps to apply")
+    simulate.add_argument("--plant", choices=PLANTS, default=PLANTS[0], help=_DEFAULT)
+
+    validate = command("validate", "replay a result in independent simulators")
+    validate.add_argument(
+        "--plant", dest="plants", choices=PLANTS, nargs="+", action="extend", help="default: all"
+    )
+    export = command("export", "write a result's schedule as an OpenDSS script")
+    export.add_argument("--out", metavar="FILE.dss", type=_path, required=True)
+    for sub in (validate, export):
+        sub.add_argument("folder", metavar="DIR", type=_path, help="a result folder")
+        sub.add_argument(
+            "--case", dest="case_file", metavar="CASE.yaml", type=_path, help="if it has moved"
+        )
+
+    powerflow = command("powerflow", "solve a feeder's base case and write its node voltages")
+    powerflow.add_argument("feeder", metavar="FEEDER.dss", type=_path, help="the master file")
+    powerflow.add_argument("--out", metavar="FILE.csv", type=_path, required=True)
+    return parser
 
 
-def _solve(options: argparse.Namespace) -> int:
-    from derdispatch.case.load import load_case
-    from derdispatch.methods import solve
-    from derdispatch.report.words import summary_lines
-    from derdispatch.results.store import save_result
-
-    case = load_case(options.case)
-    result = solve(case, options.method)
-    print("\n".join(summary_lines(result)))
-    save_result(result, options.out, case)
-    return 3 if result.attrs["status"] == "infeasible" else 0
+_DEFAULT = "default: %(default)s"
 
 
-def _powerflow(options: argparse.Namespace) -> int:
-    from derdispatch.network.opendss import read_feeder
-    from derdispatch.network.powerflow import base_power_flow
-    from derdispatch.results.atomic import replace_file
-    from derdispatch.results.tables import power_flow_csv
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(BAD_INPUT, f"error: {message}\nSee '{self.prog} --help'.\n")
 
-    feeder = read_feeder(options.feeder)
-    replace_file(options.out, power_flow_csv(feeder, base_power_flow(feeder)))
-    print(f"Wrote {options.out}")
-    return 0
+
+def _path(text: str) -> Path:
+    if not text:  # an unset shell variable, which Path would read as the working directory
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(os.path.expanduser(text))
+
+
+def _fail(problems: list[str], status: int) -> int:
+    for problem in problems:
+        print(f"error: {problem}", file=sys.stderr)
+    return status
+
+
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Compiled code and imports wrap Ctrl-C in errors of their own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None

@@ -4,6 +4,7 @@ import json
 import os
 import tempfile
 from datetime import timedelta, timezone
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,12 @@ import xarray as xr
 
 from derdispatch.case.model import Case
 from derdispatch.errors import InputError, SolverError
+from derdispatch.report.page import render_report
 from derdispatch.results.atomic import recover, replace_files
 from derdispatch.results.dataset import FORMAT_VERSION, summary
 from derdispatch.results.tables import dispatch_csv, voltages_csv
 
-FILES = ("result.nc", "dispatch.csv", "voltages.csv", "summary.json")
+FILES = ("result.nc", "dispatch.csv", "voltages.csv", "report.html", "summary.json")
 
 
 def save_result(
@@ -31,6 +33,12 @@ def save_result(
     if result.attrs["status"] == "failed":
         raise SolverError("the solve failed, so there is no result to save")
     check_destination(folder)
+    if case is not None and "pv_kw" in result:
+        from derdispatch.results.context import with_context  # loads OpenDSS
+        from derdispatch.results.origin import origin_attributes
+
+        result = with_context(result, case)
+        result = result.assign_attrs(origin_attributes(case, result.sizes["time"], folder))
 
     def write(staged: Path) -> None:
         # Encoded in memory: the HDF5 library can crash the process when a write fails.
@@ -38,6 +46,7 @@ def save_result(
         texts = {
             "dispatch.csv": [dispatch_csv(result)],
             "voltages.csv": voltages_csv(result),
+            "report.html": [render_report(result, case)],
             "summary.json": [_summary_json(result)],
         }
         for name, parts in texts.items():
@@ -54,9 +63,11 @@ def open_result(folder: str | os.PathLike[str]) -> xr.Dataset:
     """The dataset of a result folder, in memory. Its result.nc may be named instead."""
     path = Path(folder)
     if not path.is_file():
-        recover(path)
         if not path.is_dir():
             raise InputError(f"{path}: no such folder")
+        recover(path)
+        # A later format might not keep its data in result.nc.
+        _check_version(path, stored_summary(path).get("format_version", FORMAT_VERSION))
         if not (path / "result.nc").is_file():
             raise InputError(f"{path}: holds no result (there is no result.nc)")
         path = path / "result.nc"
@@ -90,14 +101,18 @@ def check_destination(folder: Path) -> None:
         )
 
 
-def _holds_result(folder: Path) -> bool:
+def stored_summary(folder: Path) -> dict[str, Any]:
+    """The folder's summary.json, or nothing where it cannot be read."""
     try:
-        if {"format_version", "derdispatch_version"} <= set(
-            json.loads((folder / "summary.json").read_bytes())
-        ):
-            return True
-    except (OSError, ValueError, TypeError):
-        pass
+        stored = json.loads((folder / "summary.json").read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return stored if isinstance(stored, dict) else {}
+
+
+def _holds_result(folder: Path) -> bool:
+    if "derdispatch_version" in stored_summary(folder):
+        return True
     try:
         return "derdispatch_version" in open_result(folder).attrs
     except InputError:
@@ -105,7 +120,7 @@ def _holds_result(folder: Path) -> bool:
 
 
 def _check_version(path: Path, version: Any) -> None:
-    if version is None:
+    if not isinstance(version, Integral):
         raise InputError(f"{path}: is not a derdispatch result (it has no format_version)")
     if int(version) > FORMAT_VERSION:
         raise InputError(

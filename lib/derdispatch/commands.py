@@ -1,0 +1,197 @@
+"""What each command does. Each imports what it needs, so that the others start quickly."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from derdispatch.errors import InputError, SolverError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from derdispatch.case.model import Case
+
+DONE, FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 0, 1, 2, 3, 130
+PLANTS = ("opendss", "pandapower", "gridlabd")
+SIGNATURE = 20  # the first characters, which tell a file of ours from one of the user's
+
+
+def example(name: str | None, folder: Path | None) -> int:
+    from derdispatch.case.examples import EXAMPLES, write_example
+
+    if name is None:
+        print("\n".join(f"{known:<14}{text}" for known, text in EXAMPLES.items()))
+    else:
+        _announce_case(write_example(name, folder or Path(name)))
+    return DONE
+
+
+def init(feeder: Path, folder: Path) -> int:
+    from derdispatch.case.starter import init_case
+
+    starter = init_case(feeder, folder)
+    print(*starter.notes, sep="\n")
+    _announce_case(starter.path)
+    return DONE
+
+
+def solve(case_file: Path, out: Path, method: str) -> int:
+    from derdispatch import methods
+    from derdispatch.case.load import load_case
+    from derdispatch.results.store import check_destination
+
+    case = load_case(case_file)
+    check_destination(out)
+    return _report(_save(methods.solve(case, method), case, out), out)
+
+
+def simulate(case_file: Path, out: Path, method: str, steps: int, plant: str) -> int:
+    from derdispatch import horizon
+    from derdispatch.case.load import load_case
+    from derdispatch.report.progress import Progress
+    from derdispatch.results.journal import PATTERN, journal_path
+    from derdispatch.results.store import check_destination
+
+    case = load_case(case_file)
+    check_destination(out)
+    journal = journal_path(out, case, method, plant)
+    for other in sorted(set(out.glob(PATTERN)) - {journal}):
+        print(
+            f"note: {other} is an unfinished run of another case, method or plant; "
+            "it is kept and not resumed",
+            file=sys.stderr,
+        )
+    try:
+        with Progress(case, steps, sys.stderr) as progress:
+            result = horizon.simulate(case, steps, method, plant, journal=out, progress=progress)
+        result = _save(result, case, out)
+    except BaseException:
+        if journal.exists():
+            print("The finished steps are kept; the same command resumes.", file=sys.stderr)
+        raise
+    journal.unlink(missing_ok=True)
+    return _report(result, out)
+
+
+def validate(folder: Path, plants: list[str] | None, case_file: Path | None) -> int:
+    from derdispatch.plants import validate as validation
+    from derdispatch.plants.plant import UnsupportedFeeder
+    from derdispatch.results.dataset import voltage_of
+    from derdispatch.results.recheck import reopen
+
+    opened = reopen(folder, case_file)
+    case, attrs, voltage = opened.case, opened.result.attrs, voltage_of(opened.result)
+    for mismatch in opened.mismatches:
+        print(f"{'files':<12}FAILED   {mismatch}")
+    outcomes = {}
+    for plant in dict.fromkeys(plants or PLANTS):
+        try:
+            check = validation.validate(case, opened.dispatch, voltage, plant)
+        except UnsupportedFeeder as error:
+            outcomes[plant], detail = "not run", "; ".join(error.problems)
+        except SolverError as error:
+            outcomes[plant], detail = "FAILED", str(error)
+        else:
+            outcomes[plant] = "passed" if check.passed else "FAILED"
+            detail = (
+                f"worst voltage error {check.worst_error_pu:.1e} pu (limit {check.tolerance_pu:g})"
+                f"{'' if check.passed else f' at {check.worst_at}'}, "
+                f"losses {check.losses_kw.sum() * case.step_hours:.6g} kWh "
+                f"against {attrs['losses_kwh']:.6g}"
+            )
+        print(f"{plant:<12}{outcomes[plant]:<9}{detail}", flush=True)
+
+    skipped = [plant for plant, outcome in outcomes.items() if outcome == "not run"]
+    if opened.mismatches or "FAILED" in outcomes.values():
+        raise SolverError("the result failed validation")
+    if skipped and (plants or len(skipped) == len(outcomes)):
+        raise SolverError(f"not validated in {' or '.join(skipped)}: it cannot model this feeder")
+    if attrs["status"] == "infeasible":
+        print("The voltages are confirmed, but the dispatch is infeasible: it breaks a limit.")
+        return INFEASIBLE
+    print(f"Validated in {len(outcomes) - len(skipped)} of {len(outcomes)} simulators.")
+    return DONE
+
+
+def export(folder: Path, out: Path, case_file: Path | None) -> int:
+    from derdispatch.plants.export import schedule_script
+    from derdispatch.results.recheck import reopen
+
+    opened = reopen(folder, case_file)
+    if opened.mismatches:
+        raise InputError(f"{folder}: {mismatch}" for mismatch in opened.mismatches)
+    script = schedule_script(opened.case, opened.dispatch)
+    infeasible = opened.result.attrs["status"] == "infeasible"
+    if infeasible:
+        first, _, rest = script.partition("\n")
+        script = f"{first}\n! INFEASIBLE: this schedule breaks a limit. Do not operate it.\n{rest}"
+    _write(out, script, "an exported schedule")
+    print(f"Wrote {out}. In OpenDSS, compile the feeder and then redirect to this file.")
+    if infeasible:
+        print("The schedule is infeasible: it breaks a limit.")
+    return INFEASIBLE if infeasible else DONE
+
+
+def powerflow(feeder: Path, out: Path) -> int:
+    from derdispatch.network.opendss import read_feeder
+    from derdispatch.network.powerflow import base_power_flow
+    from derdispatch.objectives import losses_kw
+    from derdispatch.results.tables import power_flow_csv
+
+    network = read_feeder(feeder)
+    voltage = base_power_flow(network)
+    _write(out, power_flow_csv(network, voltage), "a table of voltages")
+    pu = (abs(voltage) / network.base_v)[network.is_phase]
+    print(
+        f"{network.name}: {network.size} nodes, {pu.min():.4f} to {pu.max():.4f} pu to ground, "
+        f"{losses_kw(network, voltage[None])[0]:,.6g} kW of losses",
+        *(f"note: {note}" for note in network.notes),
+        f"Wrote {out}",
+        sep="\n",
+        file=sys.stdout if out.is_file() else sys.stderr,  # keep a pipe for the table
+    )
+    return DONE
+
+
+def _announce_case(path: Path) -> None:
+    result = shlex.quote(str(path.parent / "result"))
+    print(f"Wrote {path}. Next: derdispatch solve {shlex.quote(str(path))} --out {result}")
+
+
+def _save(result: "xr.Dataset", case: "Case", out: Path) -> "xr.Dataset":
+    from derdispatch.results.context import with_context
+    from derdispatch.results.store import save_result
+
+    if result.attrs["status"] != "failed":
+        result = with_context(result, case)
+        save_result(result, out, case)
+    return result
+
+
+def _report(result: "xr.Dataset", out: Path) -> int:
+    from derdispatch.report.words import summary_lines
+
+    status = result.attrs["status"]
+    if status == "failed":
+        print(*summary_lines(result), f"Nothing in {out} was changed.", sep="\n", file=sys.stderr)
+        return FAILED
+    print(*summary_lines(result), f"Wrote {out}; open {out / 'report.html'}", sep="\n")
+    return INFEASIBLE if status == "infeasible" else DONE
+
+
+def _write(path: Path, text: str, kind: str) -> None:
+    """Replace only an earlier file of the same kind: a slip of --out must not cost an input."""
+    from derdispatch.results.atomic import replace_file
+
+    try:
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder; --out needs a file name")
+        if path.is_file():
+            with path.open(encoding="utf-8-sig", errors="replace") as file:
+                start = file.read(SIGNATURE)
+            if start and start != text[:SIGNATURE]:
+                raise InputError(f"{path}: exists and is not {kind}; move it or choose another")
+        replace_file(path, text)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}") from error

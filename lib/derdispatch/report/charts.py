@@ -1,0 +1,142 @@
+"""The numbers behind the page's charts, packed small."""
+
+import base64
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from derdispatch.case.model import Case
+from derdispatch.report.layout import lay_out
+from derdispatch.results.dataset import summary
+
+# Beyond these counts the page shows a share of the steps, and says so.
+MAX_VOLTAGES = 1_500_000
+MAX_UNIT_STEPS = 200_000
+VOLTAGE_STEP_PU = 1e-4
+UNIT_SERIES = ("pv_kw", "pv_kvar", "battery_kw", "battery_kvar", "soc_kwh", "pv_available_kw")
+TIME_SERIES = (
+    "losses_kw",
+    "head_kw",
+    "load_kw",
+    "lowest_voltage_pu",
+    "highest_voltage_pu",
+    "price",
+    "horizon_gap_percent",
+    "step_solve_seconds",
+    "step_solver_seconds",
+    "held",
+)
+
+
+def chart_data(result: xr.Dataset, case: Case | None) -> dict[str, Any]:
+    settings = summary(result)["settings"]
+    series = {name: _pack(result[name]) for name in TIME_SERIES if name in result}
+    for name in TIME_SERIES:
+        if f"baseline_{name}" in result:
+            idle, unity = result[f"baseline_{name}"]
+            series |= {f"idle_{name}": _pack(idle), f"unity_{name}": _pack(unity)}
+    return {
+        "steps": result.sizes["time"],
+        "time": _clock(result),
+        "limits": [settings["voltage_min_pu"], settings["voltage_max_pu"]],
+        "series": series,
+        "units": _units(result, case),
+        "network": None if case is None else _network(result, case),
+    }
+
+
+def _clock(result: xr.Dataset) -> dict[str, Any]:
+    """Labels for the start of each step and the end of the last."""
+    start, hours = result.indexes["time"], result.attrs["step_hours"]
+    time = start.append(start[-1:] + pd.Timedelta(hours=hours).round("us"))
+    clock = "%H:%M:%S" if time.second.any() else "%H:%M"
+    short = "%d %b" if hours >= 24 else f"%d %b {clock}" if hours * len(start) > 24 else clock
+    zone = "" if time.tz is None else " %z"
+    return {
+        "short": list(time.strftime(short)),
+        "full": list(time.strftime(f"%Y-%m-%d {clock}{zone}")),
+        "title": "Time" if time.tz is None else f"Time ({time.tz})",
+    }
+
+
+def _units(result: xr.Dataset, case: Case | None) -> dict[str, Any]:
+    steps, count = result.sizes["time"], result.sizes["unit"]
+    stride = max(1, math.ceil(steps * count / MAX_UNIT_STEPS))
+    units: dict[str, Any] = {
+        "names": result["unit"].to_numpy().tolist(),
+        "stride": stride,
+        "each": {name: _pack(result[name].to_numpy()[::stride].T) for name in UNIT_SERIES},
+        "total": {name: _pack(result[name].to_numpy().sum(axis=1)) for name in UNIT_SERIES},
+        "charge": None,
+    }
+    if case is not None:
+        fleet = case.units
+        units["charge"] = {
+            "start": case.soc_initial_kwh.tolist(),
+            "min": (fleet.soc_min * fleet.battery_kwh).tolist(),
+            "max": (fleet.soc_max * fleet.battery_kwh).tolist(),
+        }
+    return units
+
+
+def _network(result: xr.Dataset, case: Case) -> dict[str, Any]:
+    feeder = case.feeder
+    layout, nodes = lay_out(feeder), np.flatnonzero(feeder.is_phase)
+    first = _most_strained_step(result)
+    stride = max(1, math.ceil(result.sizes["time"] * len(nodes) / MAX_VOLTAGES))
+    shown = sorted({*range(0, result.sizes["time"], stride), first})
+    pu = np.nan_to_num(result.magnitude_pu.to_numpy()[np.ix_(shown, nodes)])  # zero: unknown
+    xy = layout.xy - layout.xy.min(axis=0)
+    return {
+        "buses": layout.buses,
+        "source": layout.source,
+        "geographic": layout.is_geographic,
+        "x": _pack(xy[:, 0]),
+        "y": _pack(xy[:, 1]),
+        "branches": _pack(layout.branches, "<i4"),
+        "parent": _pack(layout.parent, "<i4"),
+        "distance": _pack(layout.distance),
+        "distanceInKm": layout.distance_in_km,
+        "nodeBus": _pack(layout.node_bus[nodes], "<i4"),
+        "nodeNumber": _pack(feeder.node_number[nodes], "<u2"),
+        "nodeGroup": _pack(layout.node_group[nodes], "<u2"),
+        "unitBus": layout.node_bus[_unit_nodes(case)].tolist(),
+        "shown": shown,
+        "first": shown.index(first),
+        "voltage": _pack(np.clip(np.round(pu / VOLTAGE_STEP_PU), 0, 2**16 - 1), "<u2"),
+        "voltageStep": VOLTAGE_STEP_PU,
+        "broken": _broken_buses(result, layout.buses, shown),
+    }
+
+
+def _unit_nodes(case: Case) -> np.ndarray:
+    first_terminal = np.unique(case.units.terminal_unit, return_index=True)[1]
+    return case.units.terminals.plus[first_terminal].astype(int)
+
+
+def _most_strained_step(result: xr.Dataset) -> int:
+    settings = summary(result)["settings"]
+    strain = np.fmax(
+        settings["voltage_min_pu"] - result.lowest_voltage_pu.to_numpy(),
+        result.highest_voltage_pu.to_numpy() - settings["voltage_max_pu"],
+    )
+    return int(np.nan_to_num(strain, nan=-np.inf).argmax())
+
+
+def _broken_buses(result: xr.Dataset, buses: list[str], shown: list[int]) -> list[list[int]]:
+    """For each step shown, the buses where a voltage limit is broken."""
+    index = {bus: k for k, bus in enumerate(buses)}
+    found: dict[int, set[int]] = {step: set() for step in shown}
+    rows = result.limit_broken.to_numpy() & (result.limit_units.to_numpy() == "pu")
+    places, steps = result.limit_where.to_numpy()[rows], result.limit_step.to_numpy()[rows]
+    for place, step in zip(places.tolist(), steps.tolist(), strict=True):
+        if step in found:
+            found[step].add(index[place.split(".")[0]])
+    return [sorted(found[step]) for step in shown]
+
+
+def _pack(values: Any, dtype: str = "<f4") -> str:
+    return base64.b64encode(np.asarray(values).astype(dtype).tobytes()).decode()

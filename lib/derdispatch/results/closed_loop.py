@@ -1,0 +1,138 @@
+"""The steps of a closed-loop run as one dataset, laid out like the result of one solve."""
+
+import json
+import math
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from derdispatch.case.model import Case
+from derdispatch.dispatch import Dispatch, Solution
+from derdispatch.results.dataset import to_dataset
+from derdispatch.results.limits import COLUMNS, describe_violations
+from derdispatch.results.steps import StepRecord
+
+NO_BOUND = "a closed-loop run has none of its own; each step's bound is for that step's horizon"
+MAX_STEP_NOTES = 10
+MEASURE_UNITS = {  # None: the objective's
+    "horizon_objective": None,
+    "horizon_lower_bound": None,
+    "horizon_gap_percent": "%",
+    "horizon_losses_kwh": "kWh",
+    "step_solve_seconds": "s",
+    "step_solver_seconds": "s",
+    "step_build_seconds": "s",
+    "plant_losses_kw": "kW",
+    "plant_voltage_error_pu": "pu",
+}
+NETWORK_STATE = (
+    *("magnitude_v", "magnitude_pu", "angle_deg", "lowest_voltage_pu", "highest_voltage_pu"),
+    *("losses_kw", "head_kw", "load_kw"),
+)
+
+
+def closed_loop_dataset(case: Case, records: list[StepRecord], plant: str) -> xr.Dataset:
+    """Replay the applied set-points as one dispatch, and add what each step recorded."""
+    steps, rule = len(records), case.settings.final_soc
+    # The rule is for the end of a horizon, which the run reaches only with a horizon of one step.
+    ends_a_horizon = case.window(case.start + steps - 1).steps == 1
+    run = case.with_settings(horizon_steps=steps, final_soc=rule if ends_a_horizon else "free")
+    collapsed = np.array([not record.has_power_flow for record in records])
+    notes = _step_notes(records)
+    if rule != "free" and not ends_a_horizon:
+        notes.append("final_soc applies to the end of each step's horizon, not of the run")
+    solution = Solution(
+        method=", ".join(dict.fromkeys(record.method for record in records if record.method)),
+        dispatch=Dispatch(*np.stack([record.applied for record in records], axis=1)),
+        infeasible=True,  # names the status if a limit turns out broken
+        no_bound_reason=NO_BOUND,
+        solvers={name: version for r in records for name, version in r.solvers.items()},
+        notes=tuple(notes),
+    )
+    result = to_dataset(_unloaded(run, collapsed), solution)
+    if "pv_kw" in result:
+        result = _blanked(result, collapsed) if collapsed.any() else result
+        result = result.assign(_step_variables(records, result.attrs["objective_units"]))
+    if all(record.status == "failed" for record in records):
+        result.attrs["status"] = "failed"
+        result.attrs["notes"] = f"{result.attrs['notes']}\n{records[0].message}".strip()
+
+    series = {name: np.array([r.measures[name] for r in records]) for name in MEASURE_UNITS}
+    settings = json.loads(result.attrs["settings"])
+    settings |= {"horizon_steps": case.settings.horizon_steps, "final_soc": rule}
+    return result.assign_attrs(
+        settings=json.dumps(settings),
+        no_bound_reason=NO_BOUND,
+        solve_seconds=series["step_solve_seconds"].sum(),
+        solver_seconds=series["step_solver_seconds"].sum(),
+        build_seconds=series["step_build_seconds"].sum(),
+        plant=plant,
+        steps=steps,
+        held_steps=sum(record.held for record in records),
+        plant_losses_kwh=series["plant_losses_kw"].sum() * case.step_hours,
+        plant_voltage_error_pu=np.fmax.reduce(series["plant_voltage_error_pu"]),
+    )
+
+
+def _step_variables(records: list[StepRecord], objective_units: str) -> dict[str, Any]:
+    variables: dict[str, Any] = {
+        name: ("time", [r.measures[name] for r in records], {"units": units or objective_units})
+        for name, units in MEASURE_UNITS.items()
+    }
+    variables |= {
+        "held": ("time", [record.held for record in records]),
+        "held_set_point": ("time", [record.held_set_point for record in records]),
+        "step_status": ("time", [record.status for record in records]),
+        "step_method": ("time", [record.method for record in records]),
+        "step_message": ("time", [record.message for record in records]),
+    }
+    extras = {name: extra for record in records for name, extra in record.extras.items()}
+    for name, (dims, example, attrs) in extras.items():
+        absent = np.full(np.shape(example), np.nan)
+        rows = [r.extras[name][1] if name in r.extras else absent for r in records]
+        variables.setdefault(name, (("time", *dims), np.array(rows, dtype=float), attrs))
+    return variables
+
+
+def _step_notes(records: list[StepRecord]) -> list[str]:
+    counts = Counter(note for record in records for note in record.notes)
+    notes = [
+        note if times == len(records) else f"At {times} of {len(records)} steps: {note}"
+        for note, times in counts.most_common(MAX_STEP_NOTES)
+    ]
+    if len(counts) > MAX_STEP_NOTES:
+        notes.append(f"{len(counts) - MAX_STEP_NOTES} more notes are in step_message in result.nc")
+    return notes
+
+
+def _unloaded(case: Case, steps: np.ndarray) -> Case:
+    """No load at steps that have no power flow, so that the others can be replayed together."""
+    if not steps.any():
+        return case
+    profiles, keep = case.profiles, np.ones(len(case.profiles.time))
+    keep[case.rows] = ~steps
+    own_load = {name: values * keep for name, values in profiles.own_load.items()}
+    return replace(case, profiles=replace(profiles, load=profiles.load * keep, own_load=own_load))
+
+
+def _blanked(result: xr.Dataset, collapsed: np.ndarray) -> xr.Dataset:
+    """Take out everything that the replay made up for the steps that `_unloaded` emptied."""
+    for name in NETWORK_STATE:
+        result[name].data[collapsed] = np.nan
+    result = result.isel(limit=~collapsed[result.limit_step.to_numpy()])
+    reached = pd.DataFrame({name: result[f"limit_{name}"].to_numpy() for name in COLUMNS})
+    time = result.indexes["time"]
+    collapse = (
+        f"The power flow has no solution in {collapsed.sum()} of {len(time)} steps, first at "
+        f"{time[collapsed][0]}: the load is more than the feeder can carry."
+    )
+    return result.assign_attrs(
+        status="infeasible",
+        violations="\n".join([collapse, *describe_violations(reached, time)]),
+        objective_value=math.nan,
+        losses_kwh=math.nan,
+    )

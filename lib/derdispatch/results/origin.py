@@ -1,0 +1,127 @@
+"""Which case a result came from: where its file is, and whether it is still the same case."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from derdispatch.case.load import load_case
+from derdispatch.case.model import Case, Settings
+from derdispatch.errors import InputError
+
+# Coarser than the rounding that differs between machines, finer than any edit that matters.
+RESOLUTION = 1e-6
+
+
+def fingerprints(case: Case, steps: int) -> dict[str, str]:
+    """A digest of each part of the case as it was read, over its first `steps` steps.
+
+    Values are digested rather than files, which covers every file that a feeder includes and
+    ignores comments, spelling and rows that were not used.
+    """
+    feeder, profiles = case.feeder, case.profiles
+    rows = slice(case.start, case.start + steps)
+    columns = {name: getattr(profiles, name) for name in ("load", "solar", "price")}
+    columns |= {"head_kw": profiles.head_kw, "fleet_kw": profiles.fleet_kw}
+    columns |= {f"load:{name}": values for name, values in profiles.own_load.items()}
+    columns |= {f"solar:{name}": values for name, values in profiles.own_solar.items()}
+    units, loads = case.units, feeder.loads
+    ratings = "pv_kva battery_kva battery_kw battery_kwh soc_min soc_max eta_charge eta_discharge"
+    parts = {
+        "feeder": [
+            list(feeder.node_index),
+            feeder.base_v,
+            feeder.source_current,
+            feeder.source_admittance.diagonal(),
+            np.concatenate([[], *(element.nodes.ravel() for element in feeder.elements)]),
+            np.concatenate([[], *(element.admittance.ravel() for element in feeder.elements)]),
+            [loads.terminals.plus, loads.terminals.minus, loads.power_va, loads.rated_v],
+            [loads.exponent, loads.scalable],
+        ],
+        "ders": [
+            [units.name, units.bus, units.phase, case.soc_initial_kwh],
+            [getattr(units, name) for name in ratings.split()],
+        ],
+        "profiles": [
+            [time.isoformat() for time in profiles.time[rows]],
+            np.array([profiles.step_hours]),
+            {name: values[rows] for name, values in columns.items() if values is not None},
+        ],
+        "settings": [feeder.controls, _changed_from_default(case.settings)],
+    }
+    return {name: digest(part) for name, part in parts.items()}
+
+
+def digest(content: Any) -> str:
+    def encode(values: np.ndarray) -> str:
+        # arcsinh makes the resolution absolute for small values and relative for large ones.
+        grid = np.round(np.arcsinh(np.r_[values.real, values.imag] / 1.0) / RESOLUTION)
+        return hashlib.sha256(grid.astype("<i8").tobytes()).hexdigest()
+
+    text = json.dumps(content, default=lambda value: encode(np.ravel(value)), sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def origin_attributes(case: Case, steps: int, folder: Path) -> dict[str, str]:
+    """The case's path twice: one holds if the result moves, the other if both move together."""
+    attrs = {f"digest_{part}": value for part, value in fingerprints(case, steps).items()}
+    if case.path is not None:
+        attrs["case_file"] = str(case.path.resolve())
+        with suppress(ValueError):  # on another drive
+            relative = os.path.relpath(case.path.resolve(), folder.resolve())
+            attrs["case_file_relative"] = Path(relative).as_posix()
+    # A path that is not valid Unicode cannot be stored; `validate --case` then supplies it.
+    return {key: text.encode(errors="replace").decode() for key, text in attrs.items()}
+
+
+def case_of(result: xr.Dataset, folder: Path, path: Path | None = None) -> Case:
+    """The case that the result in `folder` was solved for. InputError if it moved or changed."""
+    attrs = result.attrs
+    recorded = [attrs[key] for key in ("case_file_relative", "case_file") if key in attrs]
+    places = list(dict.fromkeys((folder.resolve() / name).resolve() for name in recorded))
+    found = [path] if path is not None else [place for place in places if place.is_file()]
+    if not found:
+        where = f"is no longer at {places[0]}" if places else "is not recorded in the result"
+        raise InputError(f"{folder}: its case {where}; name the case.yaml with --case")
+    errors = []
+    for place in found:
+        try:
+            return _unchanged(result, place)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _unchanged(result: xr.Dataset, path: Path) -> Case:
+    try:
+        case = load_case(path)
+    except InputError as error:
+        heading = f"{path}: the case no longer loads; its files changed or moved since the solve"
+        raise InputError([heading, *error.problems]) from error
+    if "digest_feeder" not in result.attrs:
+        raise InputError("the result was saved without its case, so the two cannot be matched")
+    now = fingerprints(case, result.sizes["time"])
+    changed = [part for part, value in now.items() if result.attrs[f"digest_{part}"] != value]
+    if changed:
+        raise InputError(
+            f"{path}: the case has changed since the solve (its {' and '.join(changed)}); "
+            "solve it again, or name the original with --case"
+        )
+    return case
+
+
+def _changed_from_default(settings: Settings) -> dict[str, Any]:
+    """Leaving defaults out keeps old digests valid when a setting is added."""
+    changed = {}
+    for field in fields(settings):
+        value = getattr(settings, field.name)
+        if value != field.default and value != {}:
+            changed[field.name] = dict(value) if isinstance(value, Mapping) else value
+    return changed

@@ -1,0 +1,67 @@
+"""Open a result folder for use: with its case, and with its files held against each other."""
+
+import io
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from derdispatch.case.model import Case
+from derdispatch.dispatch import Dispatch
+from derdispatch.errors import InputError
+from derdispatch.results.context import covering
+from derdispatch.results.dataset import SET_POINTS, dispatch_of, summary
+from derdispatch.results.origin import case_of
+from derdispatch.results.store import open_result, stored_summary
+from derdispatch.results.tables import dispatch_csv, voltages_csv
+
+CLAIMS = ("status", "objective_value", "lower_bound", "gap_percent", "losses_kwh")
+
+
+@dataclass(frozen=True, eq=False)
+class Reopened:
+    result: xr.Dataset
+    case: Case
+    dispatch: Dispatch  # as dispatch.csv has it, since that is what would be operated
+    mismatches: list[str]  # files that no longer say what result.nc says
+
+
+def reopen(folder: Path, case_file: Path | None = None) -> Reopened:
+    result = open_result(folder)
+    folder = folder.parent if folder.is_file() else folder
+    if "pv_kw" not in result:
+        raise InputError(f"{folder}: the result is {result.attrs['status']} and has no dispatch")
+    case = covering(case_of(result, folder, case_file), result)
+
+    dispatch, mismatches = dispatch_of(result), []
+    for name, text, keys in (
+        ("dispatch.csv", dispatch_csv(result), ["time", "name"]),
+        ("voltages.csv", "".join(voltages_csv(result)), ["time", "bus", "node"]),
+    ):
+        try:
+            if (folder / name).read_bytes() == text.encode():
+                continue
+            expected = _table(io.StringIO(text), keys)
+            found = _table(folder / name, keys).reindex(expected.index)[expected.columns]
+        except (OSError, ValueError, KeyError):
+            mismatches.append(f"{name} is missing, or is not the table that was written")
+            continue
+        same = np.isclose(found, expected, rtol=1e-9, atol=1e-9, equal_nan=True)
+        if not same.all():
+            row, column = np.argwhere(~same)[0]
+            place = f"{expected.columns[column]} for {', '.join(expected.index[row])}"
+            mismatches.append(f"{name} differs from result.nc, first in {place}")
+        if name == "dispatch.csv" and np.isfinite(found.to_numpy()).all():
+            shape = dispatch.pv_kw.shape
+            dispatch = Dispatch(*(found[part].to_numpy().reshape(shape) for part in SET_POINTS))
+    stored, claimed = stored_summary(folder), summary(result)
+    if differing := [key for key in CLAIMS if stored.get(key, "absent") != claimed[key]]:
+        mismatches.append(f"summary.json differs from result.nc in {', '.join(differing)}")
+    return Reopened(result, case, dispatch, mismatches)
+
+
+def _table(source: Path | io.StringIO, keys: list[str]) -> pd.DataFrame:
+    table = pd.read_csv(source, dtype=str, keep_default_na=False).set_index(keys)
+    return table.drop(columns="warning", errors="ignore").astype(float)
