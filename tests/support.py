@@ -1,5 +1,9 @@
 """Small builders that every area's tests share."""
 
+import os
+import re
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -172,6 +176,34 @@ def example(name="ieee13", steps=2, **settings):
     from derdispatch.case.examples import load_example
 
     return load_example(name).with_settings(horizon_steps=steps, **settings)
+
+
+def code_blocks(markdown, language):
+    """The fenced blocks of one language in a Markdown file, in order."""
+    text = Path(markdown).read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```$", text, flags=re.DOTALL | re.MULTILINE)
+
+
+def run_markdown(markdown, folder, skip=(), timeout=600):
+    """Run a page's `sh` blocks as one script in `folder`, and return what they print.
+
+    Lines that start with one of `skip` are left out. The first failing command fails the test.
+    """
+    lines = "".join(code_blocks(markdown, "(?:sh|bash)")).splitlines()
+    script = [line for line in lines if not line.startswith(tuple(skip))]
+    assert script, f"{markdown} has no commands to run"
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    done = subprocess.run(
+        ["bash", "-euo", "pipefail", "-c", "\n".join(script)],
+        cwd=folder,
+        env=os.environ | {"PATH": path},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=timeout,
+    )
+    assert done.returncode == 0, done.stdout
+    return done.stdout
 
 
 def _nodes(phases):

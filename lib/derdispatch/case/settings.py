@@ -1,5 +1,6 @@
 """case.yaml: its keys, their values, and the files that they name."""
 
+import os
 import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from derdispatch.case.numbers import FRACTION, MONEY, parse_number
 from derdispatch.case.sizes import MAX_CASE_FILE_MB, MAX_STEPS
 from derdispatch.case.text import decode, read_bytes, suggestion
 from derdispatch.errors import InputError
+from derdispatch.network.syntax import locate
 
 FILE_KEYS = ("feeder", "ders", "profiles")
 
@@ -37,7 +39,7 @@ def read_case_file(path: Path, findings: Findings) -> CaseFile:
     """Read every key that can be read, and record the faults of the others."""
     file = CaseFile(path, {}, {})
     readers = READERS | dict.fromkeys(FILE_KEYS, partial(_file, path.parent))
-    for key_node, node in _parse(path, findings).value:
+    for key_node, node in _parse(path).value:
         written, line = str(key_node.value), key_node.start_mark.line + 1
         key = re.sub(r"[\s-]+", "_", written.strip().lower())
         if key not in readers:
@@ -57,11 +59,11 @@ def read_case_file(path: Path, findings: Findings) -> CaseFile:
     return file
 
 
-def _parse(path: Path, findings: Findings) -> yaml.MappingNode:
+def _parse(path: Path) -> yaml.MappingNode:
     """The file as nodes of text, so that YAML never turns a line named 001 into a number."""
     if path.suffix.lower() in (".dss", ".csv", ".xlsx"):
         raise InputError(f"{path}: is not a case.yaml; `derdispatch init` makes one for a feeder")
-    text = decode(read_bytes(path, MAX_CASE_FILE_MB), path.name, findings.notes)
+    text, _ = decode(read_bytes(path, MAX_CASE_FILE_MB), path.name)
     text = text.expandtabs(4).replace("\xa0", " ")
     # Within double quotes YAML would read the \n of a Windows path as an escape.
     lone_backslash = r"(?<!\\)\\(?![\\\n]|x[0-9A-F]{2}|u[0-9A-Fa-f]{4}|U[0-9A-F]{8})"
@@ -175,29 +177,15 @@ def _zone(node: yaml.Node) -> ZoneInfo:
 def _file(folder: Path, node: yaml.Node) -> Path:
     """The file, also where its path has Windows separators or the wrong letter case."""
     written = _text(node).replace("\\", "/")
-    try:
-        path = folder / (Path(written).expanduser() if written.startswith("~/") else written)
-        if not path.exists():
-            path = _respelt(path, written)
-    except OSError as error:
-        raise ValueError(f"cannot open '{written}': {error.strerror}") from error
+    path = locate(folder, os.path.expanduser(written))
+    if path is None:
+        parent = locate(folder, os.path.dirname(written))
+        beside = [entry.name for entry in parent.glob("*")] if parent else []
+        hint = suggestion(os.path.basename(written), beside)
+        raise ValueError(f"there is no file '{written}' (paths start from {folder}){hint}")
     if not path.is_file():
         raise ValueError(f"'{written}' is not a file")
     return path
-
-
-def _respelt(path: Path, written: str) -> Path:
-    found = Path(path.anchor)
-    for part in path.parts[1:]:
-        if not (found / part).exists():
-            names = [entry.name for entry in found.iterdir()] if found.is_dir() else []
-            alike = [name for name in names if name.lower() == part.lower()]
-            if len(alike) != 1:
-                hint = suggestion(part, names)
-                raise ValueError(f"there is no file '{written}' (no '{part}' in {found}){hint}")
-            part = alike[0]
-        found /= part
-    return found
 
 
 READERS: dict[str, Callable[[yaml.Node], Any]] = {

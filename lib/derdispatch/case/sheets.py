@@ -16,7 +16,7 @@ from typing import Any
 
 from derdispatch.case.numbers import Exact
 from derdispatch.case.sizes import MAX_TABLE_MB
-from derdispatch.case.text import INVISIBLE, decode, read_bytes
+from derdispatch.case.text import decode, normalised, read_bytes
 from derdispatch.errors import InputError
 
 Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
@@ -30,11 +30,10 @@ class Sheet:
     source: str
     rows: Iterable[Row]  # without the empty ones
     separator: str | None = None
+    guessed_encoding: bool = False
 
 
-def read_sheet(
-    path: Path, title: str, known_columns: Callable[[list[str]], int], notes: list[str]
-) -> Sheet:
+def read_sheet(path: Path, title: str, known_columns: Callable[[list[str]], int]) -> Sheet:
     """The rows under the separator, or on the worksheet, whose header has most known columns."""
     data = read_bytes(path, MAX_TABLE_MB)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -45,13 +44,13 @@ def read_sheet(
 
     if data.startswith(b"PK\x03\x04"):
         return _worksheet(data, path.name, title, score)
-    text = decode(data, path.name, notes)
+    text, guessed = decode(data, path.name)
     top = text[:1_000_000].split("\n")
     separator = max(
         SEPARATORS,
         key=lambda s: score(enumerate(line.replace('"', "").split(s) for line in top if line)),
     )
-    return Sheet(path.name, _csv_rows(text, separator, path.name), separator)
+    return Sheet(path.name, _csv_rows(text, separator, path.name), separator, guessed)
 
 
 def cell_text(value: object) -> str:
@@ -64,7 +63,7 @@ def cell_text(value: object) -> str:
         return cell_text(datetime.combine(datetime.min, value))[11:]
     if isinstance(value, Real) and not isinstance(value, bool):
         return Exact(str(value).removesuffix(".0"))
-    return _tidy(str(value).translate(INVISIBLE))
+    return _tidy(normalised(str(value)))
 
 
 def _tidy(cell: str) -> str:

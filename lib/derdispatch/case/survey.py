@@ -186,7 +186,8 @@ def _profiles(engine: Engine, survey: Survey) -> pd.DataFrame:
         values = follower.scale * shape
         return (values.clip(0, MOST_SOLAR) if kind == "solar" else values).round(6)
 
-    common, own = {}, {}
+    common = {}
+    own: dict[str, np.ndarray] = {}
     for kind, followers in survey.followers.items():
         by_use = (follower for follower, _ in Counter(followers.values()).most_common())
         fitting = (f for f in by_use if 0 <= (p := profile(kind, f)).min() <= p.max() <= MOST_LOAD)

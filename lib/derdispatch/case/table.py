@@ -49,11 +49,11 @@ class Layout:
 @dataclass(frozen=True)
 class Table:
     source: str
-    layout: Layout
     headers: dict[str, str]  # as written, by key
     columns: dict[str, list[str]]
     row_numbers: list[int]
     separator: str | None
+    guessed_encoding: bool
     findings: Findings
 
     def __len__(self) -> int:
@@ -143,9 +143,7 @@ def split_unit(header: str) -> tuple[str, str]:
 
 
 def read_table(path: Path, layout: Layout, findings: Findings) -> Table:
-    return _table(
-        read_sheet(path, layout.title, layout.count_known, findings.notes), layout, findings
-    )
+    return _table(read_sheet(path, layout.title, layout.count_known), layout, findings)
 
 
 def frame_table(frame: pd.DataFrame, layout: Layout, findings: Findings) -> Table:
@@ -209,4 +207,12 @@ def _table(sheet: Sheet, layout: Layout, findings: Findings) -> Table:
         for key in layout.required
         if key not in columns
     ]
-    return Table(source, layout, headers, columns, [n for n, _ in body], sheet.separator, findings)
+    if sheet.guessed_encoding:
+        findings.notes.append(
+            f"{source}: is not UTF-8 and was read as Windows-1252;"
+            " if a name looks wrong, save it as UTF-8"
+        )
+    numbers = [number for number, _ in body]
+    return Table(
+        source, headers, columns, numbers, sheet.separator, sheet.guessed_encoding, findings
+    )

@@ -2,6 +2,7 @@
 
 import codecs
 import difflib
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -15,7 +16,11 @@ BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+# For the bytes that UTF-8 rejects. Latin-1 fills the five gaps of Windows-1252.
+WINDOWS_1252 = {
+    0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)
+}
 
 
 def read_bytes(path: Path, max_megabytes: float) -> bytes:
@@ -29,27 +34,27 @@ def read_bytes(path: Path, max_megabytes: float) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from error
 
 
-def decode(data: bytes, source: str, notes: list[str]) -> str:
-    """Unicode in any form, or else Windows-1252 with a notice. Lines end in a line feed."""
+def decode(data: bytes, source: str) -> tuple[str, bool]:
+    """The text, with line feeds, and whether it was not Unicode and was taken as Windows-1252."""
     encoding = next((e for mark, e in BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     head = data[:1000]
     if encoding is None and head.count(0) > len(head) / 4:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    guessed = False
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        if encoding is not None:
-            raise InputError(f"{source}: is not valid {encoding.upper()} text") from error
-        # Latin-1 fills the five gaps of Windows-1252, so that no byte is lost.
-        characters = (bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(256))
-        text = data.decode("latin-1").translate(dict(enumerate(characters)))
-        notes.append(
-            f"{source} is not UTF-8 and was read as Windows-1252;"
-            " if a name looks wrong, save the file as UTF-8"
-        )
+        if encoding not in (None, "utf-8-sig"):
+            raise InputError(f"{source}: is not valid {encoding} text") from error
+        text, guessed = data.decode("utf-8", "surrogateescape").translate(WINDOWS_1252), True
     if "\0" in text:
         raise InputError(f"{source}: is not a text file")
-    return text.translate(INVISIBLE).replace("\r\n", "\n").replace("\r", "\n")
+    return normalised(text).replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def normalised(text: str) -> str:
+    """One spelling for texts that look the same."""
+    return unicodedata.normalize("NFC", text.translate(INVISIBLE))
 
 
 def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:

@@ -18,7 +18,7 @@ Causes = dict[int, str]  # faults, by row
 
 @dataclass(frozen=True)
 class Timeline:
-    """Evenly spaced times on one clock, and the table's rows in that order."""
+    """Evenly spaced times, at the first one's offset if any, and the table's rows in order."""
 
     time: pd.DatetimeIndex
     step_hours: float
@@ -34,8 +34,8 @@ def read_timeline(table: Table, zone: ZoneInfo | None) -> Timeline | None:
         if not causes and not other_causes and other != stamps:
             row = next(k for k in stamps if stamps[k] != other[k])
             causes[row] = (
-                f"'{cells[row]}' is ambiguous: it may be {stamps[row]:%d %B} or"
-                f" {other[row]:%d %B}; write dates year first, as {stamps[row]:%Y-%m-%d}"
+                f"'{cells[row]}' is ambiguous: it may be month first or day first;"
+                f" write dates year first, as {stamps[row]:%Y-%m-%d} or {other[row]:%Y-%m-%d}"
             )
         elif (-len(other), len(other_causes)) < (-len(stamps), len(causes)):
             stamps, causes = other, other_causes
@@ -50,13 +50,9 @@ def read_timeline(table: Table, zone: ZoneInfo | None) -> Timeline | None:
     first, step = stamps[order[0]], stamps[order[1]] - stamps[order[0]]
     if has_no_date(cells[0]):
         notes.append(f"{table.source}: the times have no date and start on {NO_DATE:%Y-%m-%d}")
-    if first.tzinfo is not None:
-        changes = len({stamp.utcoffset() for stamp in stamps.values()}) > 1
-        notes.append(
-            f"{table.source}: results give times at {first:UTC%z}"
-            + (", also after the clocks change" if changes else "")
-        )
-    time = pd.date_range(first.replace(tzinfo=None), periods=len(order), freq=step)
+    if len({stamp.utcoffset() for stamp in stamps.values()}) > 1:
+        notes.append(f"{table.source}: the clocks change; results stay at {first:UTC%z} throughout")
+    time = pd.date_range(first, periods=len(order), freq=step)
     return Timeline(pd.DatetimeIndex(time, freq=None), step / HOUR, np.array(order))
 
 

@@ -57,23 +57,24 @@ def read_units(table: Table, feeder: Feeder | None) -> Units | None:
     _settle_charge(table, values)
     if feeder is None:
         return None
-    buses = tuple(bus.lower() for bus in table.text("bus"))
+    # No bus has a point in its name, so 680.0 is 680 after a trip through a column of floats.
+    buses = tuple(re.sub(r"^(\d+)\.0$", r"\1", bus.lower()) for bus in table.text("bus"))
     _check_places(table, feeder, buses, phases)
     incomplete = any(key not in table.columns for key in UNITS_LAYOUT.required)
     if incomplete or len(table.findings.faults) > before:
         return None
 
-    pairs = []
+    pairs: list[tuple[int, ...]] = []
     for k, (bus, phase) in enumerate(zip(buses, phases, strict=True)):
         nodes = [feeder.node_index[bus, NODE[letter]] for letter in phase]
         pairs += [(*nodes, k)] if len(nodes) == 2 else [(node, GROUND, k) for node in nodes]
-    plus, minus, owner = np.array(pairs, dtype=int).reshape(-1, 3).T
+    ends = np.array(pairs, dtype=int).reshape(-1, 3)
     return Units(
         name=tuple(map(str, table.text("name"))),
         bus=buses,
         phase=phases,
-        terminals=feeder.terminals(plus, minus),
-        terminal_unit=owner,
+        terminals=feeder.terminals(ends[:, 0], ends[:, 1]),
+        terminal_unit=ends[:, 2].copy(),
         **values,
     )
 
@@ -82,6 +83,14 @@ def _check_names(table: Table) -> None:
     for key in filter(table.columns.__contains__, UNITS_LAYOUT.required):
         causes = {"": "is empty", MERGED: "is merged; give each row its value"}
         table.fault(key, {k: causes[c] for k, c in enumerate(table.text(key)) if c in causes})
+    unreadable = {}
+    for row, name in enumerate(table.text("name")):
+        if re.search(r"[\0-\x1f\x7f]", name):
+            unreadable[row] = "holds a control character"
+        # Western names seldom have three accents in a row; those in other scripts always do.
+        elif table.guessed_encoding and re.search(r"[^\0-\x7f]{3}", name):
+            unreadable[row] = "its encoding cannot be told; save the file as CSV UTF-8 or .xlsx"
+    table.fault("name", unreadable)
     first: dict[str, int] = {}
     table.fault(
         "name",
@@ -111,6 +120,7 @@ def _phases(table: Table) -> tuple[str, ...]:
 def _settle_ratings(table: Table, values: dict[str, np.ndarray]) -> None:
     """Check the ratings and fill in the empty ones."""
     for key in RATINGS:
+        values[key][table.is_empty(key)] = 0.0
         table.refuse(key, values[key] < 0, partial(_about, table, key, "is negative"))
     kva, kw, kwh = values["battery_kva"], values["battery_kw"], values["battery_kwh"]
     table.refuse(
@@ -122,8 +132,6 @@ def _settle_ratings(table: Table, values: dict[str, np.ndarray]) -> None:
         implied = table.is_empty(key) & (values[other] > 0) & (kwh > 0)
         values[key][implied] = values[other][implied]
         table.note(key, implied, f"is empty and was taken to equal {other}")
-    for key in RATINGS:
-        values[key][table.is_empty(key)] = 0.0
     for key in ("battery_kva", "battery_kwh"):
         idle = (values[key] == 0) & (kw > 0)
         table.note(key, idle, "is zero or empty, so the battery can neither charge nor discharge")
@@ -137,7 +145,8 @@ def _settle_charge(table: Table, values: dict[str, np.ndarray]) -> None:
     initial, low, high = values["soc_initial"], values["soc_min"], values["soc_max"]
     for key in (*FRACTIONS[1:], "soc_initial"):
         column, is_eta = values[key], key.startswith("eta")
-        default = {"soc_min": 0.0, "soc_initial": (low + high) / 2}.get(key, 1.0)
+        midway = np.where(no_battery, 0.0, (low + high) / 2)
+        default = {"soc_min": 0.0, "soc_initial": midway}.get(key, 1.0)
         empty = table.is_empty(key)
         np.copyto(column, default, where=empty | no_battery)
         taken = "midway between soc_min and soc_max" if key == "soc_initial" else f"{default:g}"

@@ -1,0 +1,41 @@
+import pytest
+
+from derdispatch.case.load import load_case
+from derdispatch.errors import InputError
+from support import TWO_BUS, write_case
+
+# Adds one-phase buses whose names look like numbers, and a bus behind an open switch.
+FEEDER = TWO_BUS.replace(
+    "set voltagebases",
+    """new line.001 bus1=end.1 bus2=001.1 phases=1 r1=0.1 x1=0.1
+new line.spur bus1=end.2 bus2=1e3.2 phases=1 r1=0.1 x1=0.1
+new line.tie bus1=end bus2=island switch=yes
+open line.tie 1
+set voltagebases""",
+)
+
+
+@pytest.fixture
+def load(tmp_path):
+    """Load the small case with other tables, as text or bytes, and further keys."""
+
+    def load(ders=None, profiles=None, keys=""):
+        path = write_case(tmp_path, FEEDER)
+        for name, content in {"ders.csv": ders, "profiles.csv": profiles}.items():
+            if content is not None:
+                data = content.encode() if isinstance(content, str) else content
+                (tmp_path / name).write_bytes(data)
+        path.write_text(f"feeder: feeder.dss\nders: ders.csv\nprofiles: profiles.csv\n{keys}")
+        return load_case(path)
+
+    return load
+
+
+@pytest.fixture
+def faults(load):
+    def faults(*args, **kwargs):
+        with pytest.raises(InputError) as caught:
+            load(*args, **kwargs)
+        return caught.value.problems
+
+    return faults

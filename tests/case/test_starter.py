@@ -1,0 +1,124 @@
+"""`init`: the written case says what the feeder file says, and solves as it stands."""
+
+import numpy as np
+import pytest
+
+from derdispatch import load_case, solve
+from derdispatch.case.data import feeder_path
+from derdispatch.case.starter import init_case
+from derdispatch.dispatch import Dispatch
+from derdispatch.errors import InputError
+from derdispatch.network.engine import Engine
+from derdispatch.network.powerflow import replay
+from derdispatch.objectives import losses_kw
+from support import ROOT, TWO_BUS, run_markdown
+
+SHAPES = """
+new loadshape.homes npts=4 interval=1 mult=[0.5 0.7 1.1 0.8]
+new loadshape.plant npts=8 minterval=30 mult=[80 90 100 110 120 130 140 150] useactual=yes
+new loadshape.sun npts=4 interval=1 mult=[0.25 0.5 1 0.4]
+edit load.la daily=homes
+edit load.lb daily=plant pf=1
+edit load.lc daily=homes
+new load.pump bus1=end.1 phases=1 kv=2.4 kw=30 daily=homes status=fixed
+new pvsystem.roof bus1=end kv=4.16 kva=300 pmpp=240 irradiance=0.9 daily=sun %cutin=0 %cutout=0
+new pvsystem.barn bus1=end.3.1 phases=1 conn=delta kv=4.16 kva=50 pmpp=50 daily=sun
+"""
+
+
+def start(tmp_path, extra):
+    feeder = tmp_path / "my feeder #1.dss"
+    feeder.write_text(TWO_BUS.replace("set voltagebases", f"{extra}\nset voltagebases"))
+    starter = init_case(feeder, tmp_path / "study")
+    return load_case(starter.path), "\n".join(starter.notes)
+
+
+def test_units_and_shapes_give_the_losses_of_the_files_own_daily_run(tmp_path):
+    case, _ = start(tmp_path, SHAPES.replace("npts=8 minterval=30", "npts=4 interval=1"))
+    assert case.units.phase == ("abc", "ca") and case.feeder.loads.is_load.all()
+    ours = losses_kw(case.feeder, replay(case, Dispatch.unity_power_factor(case)))
+    expected = []
+    with Engine(case.feeder.path) as engine:
+        engine.run("set mode=daily stepsize=1h number=1 tolerance=1e-9 maxiterations=100")
+        for _ in range(4):
+            engine.run("solve")
+            expected.append(engine.circuit.Losses[0] / 1e3)
+    np.testing.assert_allclose(ours, expected, rtol=1e-4)
+
+
+def test_shapes_of_unlike_steps_share_the_finest(tmp_path):
+    case, _ = start(tmp_path, SHAPES)
+    assert case.step_hours == 0.5
+    assert case.profiles.load.tolist() == [0.5, 0.5, 0.7, 0.7, 1.1, 1.1, 0.8, 0.8]
+    np.testing.assert_allclose(case.load_va[:, 1].real / 1e3, range(80, 151, 10), rtol=1e-5)
+
+
+def test_a_shape_with_hours_of_its_own_is_interpolated(tmp_path):
+    shape = "new loadshape.s npts=3 interval=0 hour=[1 2 4] mult=[0.2 0.4 1]\n"
+    case, _ = start(tmp_path, shape + "batchedit load..* daily=s")
+    assert case.profiles.load.tolist() == [0.2, 0.4, 0.7, 1]
+
+
+def test_storage_keeps_its_ratings_and_a_name_of_its_own(tmp_path):
+    case, _ = start(
+        tmp_path,
+        "new pvsystem.site bus1=end.2 phases=1 kv=2.4 kva=20 pmpp=20\n"
+        "new storage.site bus1=end.2 phases=1 kv=2.4 kwrated=25 kva=30 kwhrated=80 %stored=60"
+        " %reserve=15 %effcharge=93 %effdischarge=91\n"
+        "new generator.diesel bus1=end kv=4.16 kw=10",
+    )
+    units = case.units
+    assert units.name == ("site", "storage_site")
+    columns = (units.battery_kva, units.battery_kw, units.battery_kwh, units.soc_initial)
+    columns += (units.soc_min, units.eta_charge, units.eta_discharge)
+    assert [column[1] for column in columns] == [30, 25, 80, 0.6, 0.15, 0.93, 0.91]
+    assert set(case.feeder.loads.name) == {"la", "lb", "lc", "generator.diesel"}
+    assert solve(case).status in ("optimal", "feasible")
+
+
+def test_a_unit_behind_a_delta_winding_sits_between_phases(tmp_path):
+    case, _ = start(
+        tmp_path,
+        "new transformer.t buses=[end low] conns=[delta delta] kvs=[4.16 4.16] kvas=[500 500]\n"
+        "new pvsystem.pv bus1=low conn=delta kv=4.16 kva=90 pmpp=90",
+    )
+    assert case.units.phase == ("ab", "bc", "ca") and case.units.pv_kva.tolist() == [30] * 3
+
+
+def test_a_unit_that_cannot_be_dispatched_stays_in_the_feeder(tmp_path):
+    case, notes = start(
+        tmp_path,
+        "new reactor.earth bus1=end.4 phases=1 r=1 x=0\n"
+        "new pvsystem.pv bus1=end.1.4 phases=1 kv=2.4 kva=9 pmpp=9",
+    )
+    assert (
+        "pvsystem.pv stays a fixed injection" in notes and "pvsystem.pv" in case.feeder.loads.name
+    )
+
+
+def test_a_name_like_a_formula_is_not_one_in_the_table(tmp_path):
+    case, _ = start(tmp_path, 'new "pvsystem.+1+1" bus1=end kv=4.16 kva=9 pmpp=9')
+    assert case.units.name == ("+1+1",)
+    assert "\n +1+1," in (tmp_path / "study" / "ders.csv").read_text()
+
+
+def test_a_sagging_feeder_with_no_units_solves_as_written(tmp_path):
+    starter = init_case(feeder_path("ieee13", "paper"), tmp_path)
+    case = load_case(starter.path)
+    assert "0.881 pu (at 611.3)" in "\n".join(starter.notes)
+    assert case.settings.voltage_min_pu == 0.87 and case.units.name == ("example",)
+    assert solve(case).status in ("optimal", "feasible")
+
+
+def test_the_users_files_stay(tmp_path):
+    (tmp_path / "profiles.csv").write_text("mine")
+    with pytest.raises(InputError, match="exists already"):
+        init_case(feeder_path("ieee13"), tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_the_tutorial_runs(tmp_path):
+    output = run_markdown(ROOT / "docs" / "tutorial.md", tmp_path)
+    assert "voltages range from" in output
+    for result in ("first", "cost", "loop"):
+        assert (tmp_path / "study" / result / "report.html").exists()
