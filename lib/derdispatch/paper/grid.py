@@ -17,11 +17,10 @@ from derdispatch.network.radial import (
 )
 
 BASE_KW = BASE_VA / 1e3
-# By the most voltage that a branch can drop, in pu: below the first it is merged away, and below
-# the second it is a switch, a regulator or a source, which the paper does not model.
-IDEAL_DROP_PU = 1e-6
-STIFF_DROP_PU = 1e-3
-VOLTAGE_CEILING_PU = 2.0
+IDEAL_DROP_PU = 1e-6  # a branch that can never drop more voltage than this is merged away
+STIFF_IMPEDANCE_PU = 1e-4  # below this, a switch, a regulator or a source: ideal in the paper
+VOLTAGE_CEILINGS_PU = (1.5, 3.0, 10.0)
+
 LOWEST_FLOW_SCALE_PU = 1e-3
 
 
@@ -40,7 +39,8 @@ class Grid:
 
     def flow_scale(self, branch: Branch) -> float:
         """A typical flow. Dividing S by it and I by its square keeps each cone well shaped."""
-        return max(float(self.most_current[branch.to_nodes].max()) / 2, LOWEST_FLOW_SCALE_PU)
+        most = float(self.most_current[branch.to_nodes].max())
+        return max(most, LOWEST_FLOW_SCALE_PU)
 
     def is_idle(self, branch: Branch) -> bool:
         return not self.most_current[branch.to_nodes].any()
@@ -51,7 +51,7 @@ class Grid:
         return self.is_idle(branch) or (one_to_one and self._most_drop(branch) < IDEAL_DROP_PU)
 
     def is_stiff(self, branch: Branch) -> bool:
-        return self._most_drop(branch) < STIFF_DROP_PU
+        return bool(np.abs(branch.impedance).max() < STIFF_IMPEDANCE_PU)
 
     def _most_drop(self, branch: Branch) -> float:
         return float((np.abs(branch.impedance) @ self.most_current[branch.to_nodes]).max())
@@ -61,7 +61,10 @@ def make_grid(case: Case) -> Grid:
     """Valid for every window of the case. Raises InputError if the feeder is not radial."""
     feeder, units, loads = case.feeder, case.units, case.feeder.loads
     view = radial_view(feeder, units.terminals)
-    most_current, most_voltage = _ranges(case, view)
+    for ceiling in VOLTAGE_CEILINGS_PU:
+        most_current, most_voltage = _ranges(case, view, ceiling)
+        if most_voltage.max() < ceiling:
+            break
 
     simplifications = list(view.simplifications)
     across = units.terminal_unit[between_phases(feeder, units.terminals)]
@@ -74,8 +77,8 @@ def make_grid(case: Case) -> Grid:
         name for name, is_load, *ends in rows if not is_load and tuple(ends) not in limited
     ]:
         simplifications.append(f"fixed generation taken to keep the voltage limits ({some(free)})")
-    if most_voltage.max() > VOLTAGE_CEILING_PU:
-        simplifications.append(f"voltages taken to stay below {VOLTAGE_CEILING_PU:g} pu")
+    if most_voltage.max() >= ceiling:
+        simplifications.append(f"voltages taken to stay below {ceiling:g} pu")
 
     ratio = np.abs(loads.terminals.across(feeder.base_case_voltage)) / loads.rated_v
     load_shares = phase_shares(feeder, loads.terminals) * (ratio**loads.exponent / BASE_VA)
@@ -85,13 +88,13 @@ def make_grid(case: Case) -> Grid:
     return Grid(view, most_current, most_voltage, *shares, tuple(simplifications))
 
 
-def _ranges(case: Case, view: RadialView) -> tuple[np.ndarray, np.ndarray]:
+def _ranges(case: Case, view: RadialView, ceiling: float) -> tuple[np.ndarray, np.ndarray]:
     """Bounds on |i| and |v| by the triangle inequality: currents inwards, then voltages outwards.
 
     Shunts are counted at the ceiling. If the voltages come out below it, the sweep is a
     contraction, and so no solution lies above it.
     """
-    current = _most_drawn(case) + np.abs(view.shunt).sum(axis=1) * VOLTAGE_CEILING_PU
+    current = _most_drawn(case) + np.abs(view.shunt).sum(axis=1) * ceiling
     for branch in reversed(view.branches[1:]):
         current[branch.from_nodes] += np.abs(branch.ratio).T @ current[branch.to_nodes]
     voltage = np.zeros_like(current)

@@ -19,7 +19,7 @@ from derdispatch.solvers.status import Status
 
 MOST_VARIABLES = 1_000_000
 VARIABLES_FOR_EACH_NODE = 10  # about; enough to refuse a model before building it
-COST_SCALE = 1e3  # the solvers see kW, which keeps a small alpha above their tolerances
+COST_SCALE = 1e2  # keeps losses near one and a small alpha above the solvers' tolerances
 
 
 class Relaxation:

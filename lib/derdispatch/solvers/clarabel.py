@@ -1,5 +1,6 @@
 """Conic programs on Clarabel, which keeps its ordering and scaling while the structure stays."""
 
+from dataclasses import replace
 from math import isqrt
 from time import perf_counter
 from typing import Any
@@ -19,53 +20,81 @@ STATUS = {
     "MaxIterations": Status.LIMIT,
     "MaxTime": Status.LIMIT,
 }
-SETTINGS = {
+CAREFUL: dict[str, Any] = {
     "verbose": False,
     "max_threads": 1,
-    "direct_solve_method": "qdldl",
     # Clarabel takes new data only with these two off.
     "presolve_enable": False,
     "chordal_decomposition_enable": False,
 }
+# `ConicProgram.dual_bound` holds at any accuracy, so the last digits are not worth their time.
+QUICK = CAREFUL | {
+    "direct_solve_method": "qdldl",
+    "iterative_refinement_enable": False,
+    "tol_gap_abs": 1e-7,
+    "tol_gap_rel": 1e-7,
+    "tol_feas": 1e-7,
+}
 
 
 class Clarabel:
+    """Tries the quick settings first, and the careful ones if those reach no verdict."""
+
     def __init__(self) -> None:
         self._structure: Structure | None = None
         self._solver: Any = None
 
     def solve(self, program: ConicProgram) -> ConicSolution:
         started = perf_counter()
-        above, below = np.isfinite(program.upper), np.isfinite(program.lower)
-        rhs = np.r_[program.rhs, program.upper[above], -program.lower[below]]
         if program.structure is self._structure:
-            self._solver.update(q=program.cost, b=rhs)
+            self._solver.update(q=program.cost, b=_rhs(program))
         else:
-            self._structure = structure = program.structure
-            identity = sparse.eye_array(len(program.cost), format="csr")
-            matrix = sparse.vstack([structure.matrix, identity[above], -identity[below]], "csc")
-            cones = [_cone(*cone) for cone in structure.cones]
-            cones.append(_cone(Cone.NONNEGATIVE, len(rhs) - len(program.rhs)))
-            hessian = sparse.csc_array(identity * (2 * structure.curvature))
-            hessian.eliminate_zeros()
-            settings = clarabel.DefaultSettings()
-            for name, value in SETTINGS.items():
-                setattr(settings, name, value)
-            self._solver = clarabel.DefaultSolver(
-                hessian, program.cost, matrix, rhs, cones, settings
-            )
-        answer = self._solver.solve()
-        status = STATUS.get(str(answer.status), Status.FAILED)
-        return ConicSolution(
-            status,
-            str(answer.status),
-            "Clarabel",
-            clarabel.__version__,
-            perf_counter() - started,
-            x=np.array(answer.x) if status.solved else None,
-            multipliers=np.array(answer.z)[: len(program.rhs)],
-            iterations=answer.iterations,
-        )
+            semidefinite = any(cone is Cone.SEMIDEFINITE for cone, _ in program.structure.cones)
+            self._structure = program.structure
+            self._solver = _set_up(program, CAREFUL if semidefinite else QUICK)
+        answer = _run(self._solver, program)
+        refined = self._solver.get_settings().iterative_refinement_enable
+        if not refined and answer.status not in (Status.OPTIMAL, Status.INFEASIBLE):
+            second = _run(_set_up(program, CAREFUL), program)
+            if second.status.solved or not answer.status.solved:
+                answer = second
+        return replace(answer, seconds=perf_counter() - started)
+
+
+def _set_up(program: ConicProgram, options: dict[str, Any]) -> Any:
+    structure, rhs = program.structure, _rhs(program)
+    identity = sparse.eye_array(len(program.cost), format="csr")
+    bounds = identity[np.isfinite(program.upper)], -identity[np.isfinite(program.lower)]
+    matrix = sparse.vstack([structure.matrix, *bounds], "csc")
+    cones = [_cone(*cone) for cone in structure.cones]
+    cones.append(_cone(Cone.NONNEGATIVE, len(rhs) - len(program.rhs)))
+    hessian = sparse.csc_array(identity * (2 * structure.curvature))
+    hessian.eliminate_zeros()
+    settings = clarabel.DefaultSettings()
+    for name, value in options.items():
+        setattr(settings, name, value)
+    return clarabel.DefaultSolver(hessian, program.cost, matrix, rhs, cones, settings)
+
+
+def _rhs(program: ConicProgram) -> np.ndarray:
+    """Clarabel has no bounds on variables, so they follow as rows."""
+    upper, lower = program.upper, program.lower
+    return np.r_[program.rhs, upper[np.isfinite(upper)], -lower[np.isfinite(lower)]]
+
+
+def _run(solver: Any, program: ConicProgram) -> ConicSolution:
+    answer = solver.solve()
+    status = STATUS.get(str(answer.status), Status.FAILED)
+    return ConicSolution(
+        status,
+        str(answer.status),
+        "Clarabel",
+        clarabel.__version__,
+        answer.solve_time,
+        x=np.array(answer.x) if status.solved else None,
+        multipliers=np.array(answer.z)[: len(program.rhs)],
+        iterations=answer.iterations,
+    )
 
 
 def _cone(cone: Cone, rows: int) -> Any:
