@@ -1,6 +1,7 @@
 """The time-coupled AC problem (1), handed to Ipopt whole."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,22 +11,15 @@ from derdispatch.case.model import Case
 from derdispatch.dispatch import Dispatch, Solution
 from derdispatch.nlp.model import BATTERY_OBJECTIVES, Form
 from derdispatch.nlp.prices import nodal_prices
-from derdispatch.nlp.problem import TUNING, Problem, free_settled_charge
+from derdispatch.nlp.problem import CAREFUL, TUNED, Problem, free_settled_charge
 from derdispatch.nlp.storage import envelope, within_charge_limits
 from derdispatch.solvers.ipopt import Answer, Inputs, Ipopt, versions
 
 NO_BOUND = "Ipopt finds a local optimum and proves no bound"
-STARTS: dict[str, dict[str, Any]] = {
-    "cold": TUNING,
-    "warm": TUNING
-    | {
-        "warm_start_init_point": "yes",
-        "mu_init": 1e-4,
-        "max_iter": 100,
-    },
-    # Ipopt's own defaults, for when the tuned ones fail.
-    "careful": {"max_iter": 1000},
-}
+# Other limits bind in each window, so a warm start is pushed well clear of the last one's.
+PUSHES = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+WARM = {"warm_start_init_point": "yes", "max_iter": 80} | {f"warm_start_{p}": 1e-2 for p in PUSHES}
+STARTS: dict[str, Mapping[str, Any]] = {"cold": TUNED, "warm": TUNED | WARM, "careful": CAREFUL}
 # Netting charge against discharge needs no repair if it moves no set-point by this share of its
 # rating: an interior point leaves about this much of both.
 NETTING_TOLERANCE = 1e-6
@@ -46,7 +40,7 @@ class CoupledNlp:
         self._answers: list[Answer] = []  # of the solve under way
 
     def solve(self, case: Case, start: Dispatch | None = None) -> Solution:
-        """Starts from `start` if given, else from the last window where the two overlap."""
+        """Starts from `start` if given, else from the last window if the horizon has moved on."""
         began = time.perf_counter()
         if not all(problem.fits(case) for problem in self._problems.values()):
             self._problems, self._solvers, self._last = {}, {}, None
@@ -104,7 +98,8 @@ class CoupledNlp:
             "It was repaired by the two-step method: solved again with each battery held to the "
             "direction of its net power."
         )
-        return _Outcome(self._run(case, form, inputs, "cold"), inputs, (note,))
+        second = self._run(case, form, inputs, "careful" if start == "careful" else "cold")
+        return _Outcome(second, inputs, (note,))
 
     def _optimum(self, case: Case, outcome: "_Outcome") -> Solution:
         problem = self._problem(case, Form.COUPLED)
@@ -165,7 +160,7 @@ class CoupledNlp:
             return None
         first_row, last = self._last
         shift, steps = case.start - first_row, len(last.point.values)
-        if not 0 <= shift <= steps:
+        if not 0 < shift <= steps:
             return None
         rows = np.minimum(np.arange(case.steps) + shift, steps - 1)
         return replace(
@@ -189,7 +184,7 @@ class CoupledNlp:
 
     def _run(self, case: Case, form: Form, inputs: Inputs, start: str) -> Answer:
         if (form, start) not in self._solvers:
-            program, options = self._problem(case, form).program, STARTS[start] | self._options
+            program, options = self._problem(case, form).program, {**STARTS[start], **self._options}
             self._solvers[form, start] = Ipopt(program, case.steps, **options)
         self._answers.append(self._solvers[form, start].solve(inputs))
         return self._answers[-1]

@@ -1,4 +1,4 @@
-"""The paper's problem (9): with the batteries' active power given, each step is its own NLP."""
+"""The paper's problem (8): with the batteries' active power given, each step is its own NLP."""
 
 import time
 from collections.abc import Mapping
@@ -9,14 +9,14 @@ import numpy as np
 from derdispatch.case.model import Case
 from derdispatch.dispatch import Dispatch
 from derdispatch.nlp.model import Form
-from derdispatch.nlp.problem import TUNING, Problem
+from derdispatch.nlp.problem import CAREFUL, TUNED, Problem
 from derdispatch.nlp.storage import within_ratings
 from derdispatch.nlp.workers import Workers, default_workers
-from derdispatch.solvers.ipopt import versions
+from derdispatch.solvers.ipopt import Answer, Inputs, Ipopt, versions
 from derdispatch.solvers.status import Status
 
-# The start is near the optimum, so Ipopt is told to stay near it.
-NEAR_START = TUNING | {"mu_init": 1e-3}
+OPTIONS = TUNED | {"tol": 1e-7, "max_iter": 100}
+UNDECIDED = (Status.LIMIT, Status.FAILED)
 # A helper takes about as long to start as this many steps take to solve.
 STEPS_FOR_EACH_WORKER = 8
 
@@ -70,7 +70,11 @@ class DecoupledNlp:
         problem.start_at(inputs, case, start, voltage)
         build_seconds = time.perf_counter() - began
 
-        answers = workers.solve([inputs.rows([step]) for step in range(case.steps)])
+        tasks = [inputs.rows([step]) for step in range(case.steps)]
+        answers = [
+            _second_try(problem, task, answer) if answer.status in UNDECIDED else answer
+            for task, answer in zip(tasks, workers.solve(tasks), strict=True)
+        ]
         solved = np.array([[answer.status.solved] for answer in answers])
         point = replace(inputs.start, values=np.vstack([answer.point.values for answer in answers]))
         found = within_ratings(case, problem.dispatch(case, point))
@@ -94,5 +98,11 @@ class DecoupledNlp:
             problem = Problem(case, Form.DECOUPLED)
             worthwhile = max(case.steps // STEPS_FOR_EACH_WORKER, 1)
             count = self._count or min(default_workers(), worthwhile)
-            self._built = problem, Workers(problem.program, NEAR_START, count)
+            self._built = problem, Workers(problem.program, OPTIONS, count)
         return self._built
+
+
+def _second_try(problem: Problem, task: Inputs, first: Answer) -> Answer:
+    second = Ipopt(problem.program, **CAREFUL).solve(task)
+    seconds, iterations = first.seconds + second.seconds, first.iterations + second.iterations
+    return replace(second, seconds=seconds, iterations=iterations)

@@ -22,7 +22,7 @@ BATTERY_OBJECTIVES = ("degradation", "battery_tracking", "soc_tracking")
 
 class Form(Enum):
     COUPLED = "problem (1), without the complementarity (1o)"
-    DECOUPLED = "problem (9): the batteries' active power is given"
+    DECOUPLED = "problem (8): the batteries' active power is given"
     ELASTIC = "as COUPLED, for the least violation of the voltage and line limits"
 
 

@@ -12,8 +12,18 @@ from derdispatch.nlp.storage import Envelope, reactive_room
 from derdispatch.solvers.ipopt import Inputs, Table, compile_model
 
 REFERENCES = {"energy_cost": "price", "head_tracking": "head_kw", "battery_tracking": "fleet_kw"}
-# The models are scaled by construction, and their matrices need no help in pivoting.
-TUNING = {"nlp_scaling_method": "none"}
+TUNED = {
+    # The models are scaled by construction, so neither Ipopt nor MUMPS need do it.
+    "nlp_scaling_method": "none",
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 0,
+    "min_refinement_steps": 0,
+    "mu_strategy": "adaptive",
+    "expect_infeasible_problem": "yes",  # or it takes hundreds of iterations to give up
+}
+# Ipopt's own defaults, for when the tuned ones fail.
+CAREFUL = {"max_iter": 1000}
 # About the share of a unit's power that the feeder loses: it scales losses to gradients near one.
 MARGINAL_LOSS = 0.01
 
@@ -86,7 +96,7 @@ class Problem:
         free_settled_charge(inputs)
 
     def hold_batteries(self, inputs: Inputs, battery_kw: np.ndarray) -> None:
-        """(9c) and (9d). The inverter's limit (1j) is then a bound on the reactive power."""
+        """(8c) and (8d). The inverter's limit (1j) is then a bound on the reactive power."""
         share = battery_kw[:, self.batteries] / self.battery_kva
         inputs.lower["charge"] = inputs.upper["charge"] = np.maximum(-share, 0)
         inputs.lower["discharge"] = inputs.upper["discharge"] = np.maximum(share, 0)
