@@ -1,0 +1,1 @@
+"""The solving stages of dvc.yaml. Each writes small tables that a notebook then reads."""
