@@ -6,7 +6,7 @@ copies of it side by side, one for each time step, with new bounds and parameter
 
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -101,17 +101,23 @@ class Program:
         return self.defaults.rows([0] * steps)
 
 
-def compile_model(model: Any, carry: tuple[Any, Any] | None = None) -> Program:
+def compile_model(
+    model: Any, carry: tuple[Any, Any] | None = None, data: Iterable[Any] = ()
+) -> Program:
     """Translate a Pyomo model that minimises one objective.
 
-    `carry` is a mutable Param and a Var over one index set. In each step but the first, the Var's
-    value in the step before is added to the Param, which may appear only linearly in constraints.
+    The parameters are its mutable Params, and the Vars in `data`. `carry` is a parameter and a Var
+    over one index set. In each step but the first, the Var's value in the step before is added to
+    the parameter, which may appear only linearly, and only in constraints.
     """
     import pyomo.environ as pyo
 
-    variables, variable_columns = _flatten(model.component_objects(pyo.Var))
-    parameters, parameter_columns = _flatten(
-        c for c in model.component_objects(pyo.Param) if c.mutable
+    given = {
+        c.name: c for c in (*data, *(c for c in model.component_objects(pyo.Param) if c.mutable))
+    }
+    parameters, parameter_columns = _flatten(given.values())
+    variables, variable_columns = _flatten(
+        c for c in model.component_objects(pyo.Var) if c.name not in given
     )
     rows, row_columns = _flatten(model.component_objects(pyo.Constraint, active=True))
     (objective,) = model.component_data_objects(pyo.Objective, active=True)
@@ -163,7 +169,8 @@ class Ipopt:
         self._row_bounds = np.tile(program.row_bounds, steps)
         problem, derivatives = _over_time(program, steps)
         quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
-        lean = {"calc_lam_p": False, "no_nlp_grad": True}
+        # Ipopt reports by its status what casadi's own check of the inputs would print.
+        lean = {"calc_lam_p": False, "no_nlp_grad": True, "inputs_check": False}
         settings = derivatives | quiet | lean | {"ipopt": OPTIONS | options}
         self._solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
 
@@ -194,7 +201,7 @@ class Ipopt:
             point=like(inputs.start, "x"),
             bound_multipliers=like(inputs.start, "lam_x"),
             multipliers=like(inputs.multipliers, "lam_g"),
-            iterations=stats.get("iter_count", 0),
+            iterations=stats["iter_count"] if "iterations" in stats else 0,
             seconds=seconds,
         )
 
