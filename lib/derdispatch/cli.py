@@ -10,8 +10,10 @@ from typing import NoReturn
 from derdispatch import __version__, commands
 from derdispatch.commands import BAD_INPUT, FAILED, INTERRUPTED, PLANTS
 from derdispatch.errors import DerdispatchError, InputError
+from derdispatch.interrupts import interruptible
 
 METHODS = ("certified", "socp-nlp", "nlp")
+_DEFAULT = "default: %(default)s"
 STATUSES = "exit status: 0 done, 1 solver or validation failure, 2 bad input, 3 infeasible"
 
 
@@ -25,7 +27,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no failure
             stream.reconfigure(errors="backslashreplace")
     try:
-        status = options.pop("run")(**options)
+        with interruptible():
+            status = options.pop("run")(**options)
         sys.stdout.flush()
     except InputError as error:
         return _fail(error.problems, BAD_INPUT)
@@ -39,9 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail([f"{place}{error.strerror or error}"], BAD_INPUT)
     except MemoryError:
         return _fail(["out of memory; try a shorter horizon or fewer units"], FAILED)
-    except BaseException as error:
-        if not _is_interrupt(error):
-            raise
+    except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return INTERRUPTED
     return status
@@ -96,9 +97,6 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-_DEFAULT = "default: %(default)s"
-
-
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"error: {message}\nSee '{self.prog} --help'.\n")
@@ -114,10 +112,3 @@ def _fail(problems: list[str], status: int) -> int:
     for problem in problems:
         print(f"error: {problem}", file=sys.stderr)
     return status
-
-
-def _is_interrupt(error: BaseException | None) -> bool:
-    """Compiled code and imports wrap Ctrl-C in errors of their own."""
-    while error is not None and not isinstance(error, KeyboardInterrupt):
-        error = error.__cause__ or error.__context__
-    return error is not None

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from derdispatch.errors import InputError, SolverError
+from derdispatch.interrupts import interruptible
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,7 +44,9 @@ def solve(case_file: Path, out: Path, method: str) -> int:
 
     case = load_case(case_file)
     check_destination(out)
-    return _report(_save(methods.solve(case, method), case, out), out)
+    with interruptible():
+        result = methods.solve(case, method)
+    return _report(_save(result, case, out), out)
 
 
 def simulate(case_file: Path, out: Path, method: str, steps: int, plant: str) -> int:

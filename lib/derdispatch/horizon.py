@@ -15,6 +15,7 @@ import xarray as xr
 from derdispatch.case.model import Case
 from derdispatch.dispatch import Dispatch, Method, Solution
 from derdispatch.errors import InputError, SolverError
+from derdispatch.interrupts import interruptible
 from derdispatch.network.powerflow import replay
 from derdispatch.plants.plant import Plant, make_plant
 from derdispatch.plants.validate import voltage_error_pu
@@ -66,7 +67,8 @@ def simulate(
         for step in range(steps):
             window = case.window(case.start + step, soc_kwh)
             if step == len(records):
-                record, plan = _run_step(step, window, method, simulator, plan)
+                with interruptible():
+                    record, plan = _run_step(step, window, method, simulator, plan)
                 kept.append(record, plan)
                 records.append(record)
             soc_kwh = Dispatch(*records[step].applied[:, None]).soc_kwh(window)[0]
@@ -140,8 +142,6 @@ def _attempt(method: Method, window: Case) -> Solution:
     except InputError:
         raise
     except Exception as error:
-        if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
-            raise KeyboardInterrupt from error  # wrapped on its way out of compiled code
         cause = str(error) if isinstance(error, SolverError) else f"{type(error).__name__}: {error}"
         return Solution("", None, notes=(cause,))
 
@@ -168,8 +168,8 @@ def _safe_set_point(
     """
     nearest = solution.dispatch if solution.infeasible else None
     candidates = {
-        LAST_PLAN: plan,
         "the least-violating dispatch": None if nearest is None else stacked(nearest),
+        LAST_PLAN: plan,
         "PV at unity power factor": stacked(Dispatch.unity_power_factor(window)),
         "every unit off": stacked(Dispatch.idle(window)),
     }

@@ -52,6 +52,10 @@ def summary_lines(result: xr.Dataset) -> list[str]:
     if facts["lower_bound"] is not None:
         rows["lower bound"] = quantity(facts["lower_bound"], facts["objective_units"])
     lines += [f"  {label:<12}{text}" for label, text in rows.items()]
+    if facts.get("opendss_replay", "agrees") != "agrees":
+        lines.append(
+            f"warning: OpenDSS replay {facts['opendss_replay']}. {facts['opendss_message']}"
+        )
     return lines + [f"note: {note}" for note in facts["notes"]]
 
 

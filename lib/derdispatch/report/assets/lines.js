@@ -2,6 +2,7 @@
 // for a whole step, or with `atEnds` are the start of the run and then the end of each step.
 
 const CHART = { height: 230, left: 62, right: 20, top: 10, bottom: 42 };
+const LIMIT_STYLE = { label: "limits", colour: COLOUR.ink, dash: [1, 3], width: 1.3 };
 const ROUND_STEPS = [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 24, 30, 48, 60, 96, 120, 240, 360, 720, 1440];
 
 function linePath({ values, stride = 1, atEnds }, x, y) {
@@ -65,8 +66,7 @@ function lineChart(id, title, allSeries, { limits = [], zero = false, least = 0.
   const band = (step) => `M${x(step)} ${CHART.top}H${x(step + 1)}V${floor}H${x(step)}z`;
   if (held) svg("path", { d: Array.from(held, (on, step) => (on ? band(step) : "")).join(""), fill: "#fdeee4" }, picture);
   drawAxes(picture, width, x, y, vertical, title);
-  const limitStyle = { label: "limits", colour: COLOUR.ink, dash: [1, 3], width: 1.3 };
-  for (const level of limits) svg("path", { d: `M${x(0)} ${y(level)}H${x(DATA.steps)}`, ...stroke(limitStyle) }, picture);
+  for (const level of limits) svg("path", { d: `M${x(0)} ${y(level)}H${x(DATA.steps)}`, ...stroke(LIMIT_STYLE) }, picture);
   for (const each of [...series].reverse()) svg("path", { d: linePath(each, x, y), class: "series", ...stroke(each) }, picture);
 
   const cursor = svg("path", { fill: COLOUR.ink, opacity: 0.08 }, picture);
@@ -79,7 +79,7 @@ function lineChart(id, title, allSeries, { limits = [], zero = false, least = 0.
       return `${label}${detail}: ${Number.isFinite(value) ? +value.toPrecision(5) : "none"}`;
     })];
   }, () => cursor.removeAttribute("d"));
-  box.replaceChildren(picture, legend(limits.length ? [...series, limitStyle] : series));
+  box.replaceChildren(picture, legend(limits.length ? [...series, LIMIT_STYLE] : series));
 }
 
 function sparkline(series, levels) {

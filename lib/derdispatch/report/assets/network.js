@@ -194,10 +194,6 @@ function voltageProfile(net) {
     }
     pen.setLineDash([1.5, 3]);
     for (const limit of DATA.limits) level(limit, COLOUR.ink, 1.3);
-    Object.assign(pen, { fillStyle: COLOUR.ink, textAlign: "left" });
-    pen.fillText("lower limit", 62, y(DATA.limits[0]) - 5);
-    pen.textAlign = "right";
-    pen.fillText("upper limit", width - 18, y(DATA.limits[1]) + 14);
   }
 
   PHASES.forEach((phase, group) => {
@@ -206,6 +202,7 @@ function voltageProfile(net) {
     box.onchange = () => { hidden[box.checked ? "delete" : "add"](group); draw(); };
     byId("profile-phases").appendChild(document.createElement("label")).append(box, swatch(phase), phase.label);
   });
+  canvas.after(legend([LIMIT_STYLE]));
   withTip(canvas, (x, y) => {
     const node = nearest(points, x, y);
     return node < 0 ? null : net.describe(net.nodeBus[node]);
