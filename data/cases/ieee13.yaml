@@ -1,5 +1,5 @@
-# A day on the IEEE 13-node feeder. The batteries charge at night and at noon, and carry the
-# evening peak, when the feeder alone falls below 0.95 pu.
+# A day on the IEEE 13-node feeder. The batteries store the midday sun and carry the morning and
+# evening peaks. With the units off, the evening peak falls below 0.95 pu.
 # Solar was measured by NREL's MIDC on 2018-10-14. Load and price are synthetic.
 feeder: ../feeders/ieee13/paper.dss
 ders: ../fleets/ieee13.csv

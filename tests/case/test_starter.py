@@ -28,7 +28,8 @@ new pvsystem.barn bus1=end.3.1 phases=1 conn=delta kv=4.16 kva=50 pmpp=50 daily=
 
 def start(tmp_path, extra):
     feeder = tmp_path / "my feeder #1.dss"
-    feeder.write_text(TWO_BUS.replace("set voltagebases", f"{extra}\nset voltagebases"))
+    bases = "set voltagebases=[4.16]"
+    feeder.write_text(TWO_BUS.replace(bases, f"{extra}\nset voltagebases=[4.16 0.208]"))
     starter = init_case(feeder, tmp_path / "study")
     return load_case(starter.path), "\n".join(starter.notes)
 
@@ -83,6 +84,18 @@ def test_a_unit_behind_a_delta_winding_sits_between_phases(tmp_path):
         "new pvsystem.pv bus1=low conn=delta kv=4.16 kva=90 pmpp=90",
     )
     assert case.units.phase == ("ab", "bc", "ca") and case.units.pv_kva.tolist() == [30] * 3
+
+
+def test_rooftops_across_a_centre_tap_follow_the_one_solar_column(tmp_path):
+    case, _ = start(
+        tmp_path,
+        "new transformer.t phases=1 windings=3 buses=[end.1 home.1.0 home.0.2]"
+        " kvs=[2.4 0.12 0.12] kvas=[25 25 25]\n"
+        "new pvsystem.east bus1=home.1.2 phases=2 kv=0.208 kva=5 pmpp=4\n"
+        "new pvsystem.west bus1=home.1.2 phases=1 kv=0.24 kva=5 pmpp=5",
+    )
+    assert case.units.phase == ("ab", "ab") and case.profiles.own_solar == {}
+    assert case.profiles.solar.max() == pytest.approx(0.9, abs=0.01)
 
 
 def test_a_unit_that_cannot_be_dispatched_stays_in_the_feeder(tmp_path):

@@ -106,7 +106,9 @@ def _unit_phases(engine: Engine, feeder: Feeder, bus: str) -> list[str]:
     if not nodes or -1 in nodes or len(set(nodes)) < len(nodes) or not feeder.is_phase[nodes].all():
         return []
     letters = [LETTER[number] for number in numbers]
-    if element.NumPhases == 1:
+    voltage = feeder.base_case_voltage[nodes]
+    across_centre_tap = len(nodes) == 2 and abs(voltage.sum()) < 0.5 * abs(voltage[0])
+    if element.NumPhases == 1 or across_centre_tap:
         return [PHASES[frozenset(letters)]]
     if element.NumPhases == 3 and len(nodes) == 3:
         return ["abc"] if _is_grounded(feeder, nodes) else ["ab", "bc", "ca"]
@@ -145,6 +147,7 @@ class Shape:
     values: np.ndarray
     ends: np.ndarray
     is_even: bool
+    has_qmult: bool
 
     @property
     def step(self) -> int:
@@ -159,22 +162,29 @@ class Shape:
         return np.interp(np.where(seconds == 0, self.ends[-1], seconds), self.ends, self.values)
 
 
-def _read_shape(engine: Engine, name: str, notes: list[str]) -> Shape:
+def _read_shape(engine: Engine, name: str) -> Shape:
     shapes = engine.circuit.LoadShapes
     shapes.Name = name
     values = np.array(shapes.Pmult, dtype=float)
-    if len(shapes.Qmult) > 1 and not np.array_equal(shapes.Qmult, values):
-        notes.append(f"loadshape.{name}: its qmult was left out; one profile scales kW and kvar.")
-    if shapes.SInterval > 0:
-        return Shape(values, shapes.SInterval * np.arange(1, len(values) + 1), is_even=True)
-    return Shape(values, 3600 * np.array(shapes.TimeArray, dtype=float), is_even=False)
+    has_qmult = len(shapes.Qmult) > 1 and not np.array_equal(shapes.Qmult, values)
+    is_even = shapes.SInterval > 0
+    if is_even:
+        ends = shapes.SInterval * np.arange(1, len(values) + 1)
+    else:
+        ends = 3600 * np.array(shapes.TimeArray, dtype=float)
+    return Shape(values, ends, is_even, has_qmult)
 
 
 def _profiles(engine: Engine, survey: Survey) -> pd.DataFrame:
     """The commonest profile of each kind is `load` or `solar`; the others get own columns."""
+    solar = survey.followers["solar"]
+    if solar and not any(follower.shape for follower in solar.values()):
+        # The user will replace the made-up day, and must not have to do so in many columns.
+        typical = Follower(scale=float(np.median([f.scale for f in solar.values()])))
+        solar.update(dict.fromkeys(solar, typical))
     everyone = [f for followers in survey.followers.values() for f in followers.values()]
     names = sorted({follower.shape for follower in everyone} - {""})
-    shapes = {name: _read_shape(engine, name, survey.notes) for name in names}
+    shapes = {name: _read_shape(engine, name) for name in names}
     step = min((shape.step for shape in shapes.values()), default=3600)
     whole = max(2, round(max((shape.ends[-1] for shape in shapes.values()), default=86400) / step))
     rows = min(whole, MOST_ROWS, max(96, MOST_CELLS // len(set(everyone) or [0])))
@@ -195,17 +205,19 @@ def _profiles(engine: Engine, survey: Survey) -> pd.DataFrame:
         common[kind] = profile(kind, usual)
         own |= {f"{kind}:{n}": profile(kind, f) for n, f in followers.items() if f != usual}
     rows = min(rows, max(96, MOST_CELLS // (len(own) + 2)))
-    survey.notes += _profile_notes(survey, names, list(own))
+    survey.notes += _profile_notes(survey, shapes, list(own))
     if rows < whole:
         survey.notes.append(f"Only the first {rows:,} of the shapes' {whole:,} steps were written.")
     time = pd.date_range(FIRST_ROW, periods=len(hour), freq=pd.Timedelta(seconds=step))
     return pd.DataFrame({"time": time} | common | own).head(rows)
 
 
-def _profile_notes(survey: Survey, shapes: list[str], own_columns: list[str]) -> list[str]:
+def _profile_notes(survey: Survey, shapes: dict[str, Shape], own_columns: list[str]) -> list[str]:
     notes = []
     if shapes:
         notes.append(f"profiles.csv follows the file's load shapes: {listing(shapes)}.")
+    if reactive := [name for name, shape in shapes.items() if shape.has_qmult]:
+        notes.append(f"One profile scales kW and kvar, so qmult is not used: {listing(reactive)}.")
     if not any(follower.shape for follower in survey.followers["load"].values()):
         notes.append("The loads have no shapes, so `load` is 1, the file's own level, throughout.")
     solar = survey.followers["solar"].values()

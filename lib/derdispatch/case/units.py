@@ -146,7 +146,7 @@ def _settle_charge(table: Table, values: dict[str, np.ndarray]) -> None:
     for key in (*FRACTIONS[1:], "soc_initial"):
         column, is_eta = values[key], key.startswith("eta")
         midway = np.where(no_battery, 0.0, (low + high) / 2)
-        default = {"soc_min": 0.0, "soc_initial": midway}.get(key, 1.0)
+        default = midway if key == "soc_initial" else 0.0 if key == "soc_min" else 1.0
         empty = table.is_empty(key)
         np.copyto(column, default, where=empty | no_battery)
         taken = "midway between soc_min and soc_max" if key == "soc_initial" else f"{default:g}"
