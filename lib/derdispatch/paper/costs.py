@@ -56,6 +56,8 @@ def add_objective(model: ConcreteModel, case: Case) -> Cost:
             raise ValueError(f"unknown objective {unknown!r}")
     model.linear, model.priced = Expression(expr=linear), Expression(expr=priced)
     model.error = Var(range(len(errors)))
+    if cost.last_step_only:  # earlier errors have no curvature to bound them
+        model.reach.update((e, units.battery_kwh.max() / BASE_KW) for e in model.error.values())
     model.errors = Constraint(range(len(errors)), rule=lambda m, k: m.error[k] == errors[k])
     waste = waste_factor(case)
     model.penalty = Expression(

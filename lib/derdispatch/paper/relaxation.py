@@ -42,7 +42,7 @@ class Relaxation:
         self.simplifications = self.grid.simplifications
         if standing_eta is not None:
             self.simplifications += ("batteries with a standing loss in place of efficiencies",)
-        self._solver = ConvexSolver("clarabel" if cones == "sdp" else case.settings.socp_solver)
+        self.solver = ConvexSolver("clarabel" if cones == "sdp" else case.settings.socp_solver)
         self._tiled: tuple[int, Structure] | None = None
         self._structure(case.steps)
         self.build_seconds = perf_counter() - started
@@ -70,7 +70,7 @@ class Relaxation:
         case = window or self.case
         alpha = case.settings.alpha if alpha is None else alpha
         program = self.program(case, alpha, discharging)
-        answer = self._solver.solve(program)
+        answer = self.solver.solve(program)
         reason = self.no_bound_reason
         if discharging is not None:
             reason = "the batteries' directions were fixed"
@@ -101,7 +101,7 @@ class Relaxation:
             upper[:, step.columns["discharge"]] *= discharging[:, self.model.batteries]
             upper[:, step.columns["charge"]] *= ~discharging[:, self.model.batteries]
         cost = COST_SCALE * (self._cost(case) + alpha * self._penalty)
-        rhs, lower = step.rhs(self._data(case)), np.tile(step.lower, steps)
+        rhs, lower = step.rhs(self.data(case)), np.tile(step.lower, steps)
         return ConicProgram(self._structure(steps), cost.ravel(), rhs, lower, upper.ravel())
 
     def exclusive_pairs(self, steps: int) -> np.ndarray:
@@ -132,6 +132,8 @@ class Relaxation:
             kw("pv_p", pvs), kw("pv_q", pvs), discharge - charge, kw("battery_q", batteries)
         )
         value = (self._cost(case) * x + self._curvature(case.steps) * x**2).sum(axis=1)
+        if bound is not None and not (self._linear.any() or self._priced.any()):
+            bound = max(bound, 0.0)  # a sum of squares
         finite = bound is not None and np.isfinite(bound)
         return Relaxed(
             dispatch=dispatch,
@@ -172,7 +174,8 @@ class Relaxation:
         price = case.column("price") if self._priced.any() else np.zeros(case.steps)
         return self._linear + price[:, None] * self._priced
 
-    def _data(self, case: Case) -> dict[str, np.ndarray]:
+    def data(self, case: Case) -> dict[str, np.ndarray]:
+        """The values of the model's `data` block at each step."""
         grid, batteries = self.grid, self.model.batteries
         demand = (grid.load_shares @ case.load_va.T).T[:, grid.loaded_nodes]
         low, high = case.soc_limits_kwh

@@ -110,12 +110,19 @@ def misocp(
     """
     relaxation = Relaxation(case)
     start = _incumbent(relaxation, case) if warm_start else None
-    search = Search(relaxation.exclusive_pairs(case.steps), time_limit_s, gap)
     program = relaxation.program(case, alpha=0.0)
-    answer = solve_mixed_integer(program, search, case.settings.socp_solver, start)
+    root = relaxation.solver.solve(program)
+    multipliers = root.multipliers if root.status.solved else None
+    search = Search(relaxation.exclusive_pairs(case.steps), time_limit_s, gap, multipliers, start)
+    answer = solve_mixed_integer(program, search, case.settings.socp_solver)
+    answer = replace(answer, seconds=answer.seconds + root.seconds)
     if answer.x is None:
         raise SolverError(f"the MISOCP gave no dispatch ({answer.solver}: {answer.detail})")
-    relaxed = relaxation.read(case, 0.0, answer, answer.search_bound, relaxation.no_bound_reason)
+    # A search that ran out of time may not have reached the continuous bound.
+    bound = -np.inf if answer.search_bound is None else answer.search_bound
+    if multipliers is not None:
+        bound = max(bound, program.dual_bound(multipliers))
+    relaxed = relaxation.read(case, 0.0, answer, bound, relaxation.no_bound_reason)
     if relaxed.model_bound is None:
         return MixedInteger(relaxed, None, answer.status)
     excess = max(relaxed.objective - relaxed.model_bound, 0.0)

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from derdispatch.solvers.clarabel import Clarabel
 from derdispatch.solvers.conic import ConicProgram, ConicSolution, Search
 from derdispatch.solvers.status import Status
@@ -32,12 +30,10 @@ class ConvexSolver:
         return replace(answer, seconds=answer.seconds + spent)
 
 
-def solve_mixed_integer(
-    program: ConicProgram, search: Search, name: str, start: np.ndarray | None = None
-) -> ConicSolution:
+def solve_mixed_integer(program: ConicProgram, search: Search, name: str) -> ConicSolution:
     """`name` is the case's `socp_solver`: `clarabel` asks for the free solver, here SCIP."""
     from derdispatch.solvers import gurobi, scip
 
     if name == "gurobi" or (name == "auto" and gurobi.fits(program, len(search.pairs))):
         return gurobi.solve(program, search)
-    return scip.solve(program, search, start)
+    return scip.solve(program, search)

@@ -35,10 +35,12 @@ QUICK = CAREFUL | {
     "tol_gap_rel": 1e-7,
     "tol_feas": 1e-7,
 }
+# An exact relaxation has blocks of rank one, on which the default regularisation breaks down.
+SEMIDEFINITE = CAREFUL | {"static_regularization_constant": 1e-6}
 
 
 class Clarabel:
-    """Tries the quick settings first, and the careful ones if those reach no verdict."""
+    """Tries the settings that suit the cones, and the careful ones if those reach no verdict."""
 
     def __init__(self) -> None:
         self._structure: Structure | None = None
@@ -51,10 +53,11 @@ class Clarabel:
         else:
             semidefinite = any(cone is Cone.SEMIDEFINITE for cone, _ in program.structure.cones)
             self._structure = program.structure
-            self._solver = _set_up(program, CAREFUL if semidefinite else QUICK)
+            self._solver = _set_up(program, SEMIDEFINITE if semidefinite else QUICK)
         answer = _run(self._solver, program)
         refined = self._solver.get_settings().iterative_refinement_enable
-        if not refined and answer.status not in (Status.OPTIMAL, Status.INFEASIBLE):
+        rough = answer.status is Status.INACCURATE and not refined
+        if rough or answer.status in (Status.FAILED, Status.LIMIT):
             second = _run(_set_up(program, CAREFUL), program)
             if second.status.solved or not answer.status.solved:
                 answer = second

@@ -88,3 +88,5 @@ class Search:
     pairs: np.ndarray  # (pairs, 2), of variables that lie between zero and a finite bound
     time_limit_s: float
     gap: float  # relative, at which to stop
+    multipliers: np.ndarray | None = None  # of the continuous program, to start the bound
+    incumbent: np.ndarray | None = None  # a feasible point, to start the search
