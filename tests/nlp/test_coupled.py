@@ -4,7 +4,6 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from support import TWO_BUS, make_case, random_case, unit
 
 from derdispatch.case.model import OBJECTIVE_UNITS
 from derdispatch.dispatch import Dispatch
@@ -13,6 +12,7 @@ from derdispatch.network.powerflow import replay
 from derdispatch.nlp.coupled import CoupledNlp
 from derdispatch.objectives import objective_value
 from derdispatch.results.dataset import to_dataset
+from support import TWO_BUS, make_case, random_case, unit
 
 # 1 kV to ground, 1 ohm and a load of 90 kW: the far end is at 900 V, and 10 kW are lost.
 RESISTOR = """

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
-from support import make_case, random_case, unit, write_case
 
 from derdispatch.dispatch import Dispatch, Solution
 from derdispatch.nlp.coupled import CoupledNlp
@@ -15,6 +14,7 @@ from derdispatch.nlp.problem import Problem
 from derdispatch.nlp.workers import Workers
 from derdispatch.results.dataset import to_dataset
 from derdispatch.solvers.ipopt import Ipopt
+from support import make_case, random_case, unit, write_case
 
 UNGUARDED_SCRIPT = """
 import sys

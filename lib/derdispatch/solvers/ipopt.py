@@ -123,8 +123,8 @@ def compile_model(
     (objective,) = model.component_data_objects(pyo.Objective, active=True)
 
     x, p = ca.SX.sym("x", len(variables)), ca.SX.sym("p", len(parameters))
-    known = dict(zip(map(id, variables + parameters), x.nonzeros() + p.nonzeros(), strict=True))
-    known = {key: ca.SX(element) for key, element in known.items()}
+    symbols = ca.vertsplit(ca.vertcat(x, p))
+    known = dict(zip(map(id, variables + parameters), symbols, strict=True))
     bodies = [row.body for row in rows]  # kept alive, as `known` goes by identity
     f = ca.densify(ca.SX(_translate(objective.expr, known)))
     g = ca.densify(ca.vertcat(ca.SX(0, 1), *(_translate(body, known) for body in bodies)))
@@ -171,7 +171,7 @@ class Ipopt:
         quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
         # Ipopt reports by its status what casadi's own check of the inputs would print.
         lean = {"calc_lam_p": False, "no_nlp_grad": True, "inputs_check": False}
-        settings = derivatives | quiet | lean | {"ipopt": OPTIONS | options}
+        settings: dict[str, Any] = derivatives | quiet | lean | {"ipopt": OPTIONS | options}
         self._solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
 
     def solve(self, inputs: Inputs) -> Answer:
@@ -211,10 +211,10 @@ def versions() -> dict[str, str]:
     """casadi does not tell its Ipopt's version, but the wheel's header does."""
     header = Path(ca.__file__).parent / "include" / "coin-or" / "IpoptConfig.h"
     found = header.exists() and re.search(r'IPOPT_VERSION "(.+?)"', header.read_text())
-    return {"ipopt": found[1] if found else "unknown", "casadi": ca.__version__}
+    return {"ipopt": found[1] if found else "unknown", "casadi": ca.CasadiMeta.version()}
 
 
-def _over_time(program: Program, steps: int) -> tuple[dict[str, ca.MX], dict[str, ca.Function]]:
+def _over_time(program: Program, steps: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """The whole horizon. Its derivatives are the step's, repeated down the diagonal."""
     sizes = program.values.nnz_in(0), program.values.nnz_in(1), program.values.nnz_out(1)
     x, p, multipliers = (ca.MX.sym(n, size * steps) for n, size in zip("xpm", sizes, strict=True))
