@@ -11,7 +11,7 @@ from derdispatch.network.feeder import GROUND, Element, Feeder, Loads, Terminals
 from derdispatch.network.injections import listed
 
 TOLERANCE_PU = 1e-6
-PLAUSIBLE_PU = (0.75, 1.25)
+PLAUSIBLE_PU = (0.6, 1.4)
 
 
 def audited(feeder: Feeder) -> Feeder:

@@ -18,8 +18,9 @@ from derdispatch.network.syntax import quoted
 CONTROLS = ("settled", "nominal")
 GENERATION = ("generator", "pvsystem", "storage")
 ADMITTANCE_MODE = 2  # Set LoadModel=Admittance
-# Rounding keeps a circuit with very short lines from the first of these.
-TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7)
+VOLTAGE_REGULATING = "3"  # a generator's model
+# Rounding keeps very short lines from the first of these, and ungrounded buses from most.
+TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7, 1e-5, 1e-4)
 
 
 class Engine:
@@ -30,14 +31,11 @@ class Engine:
         scratch = Path(tempfile.mkdtemp(prefix="derdispatch-"))
         self._remove_scratch = weakref.finalize(self, shutil.rmtree, scratch, ignore_errors=True)
         self.context = new_context()
-        self.context.DataPath = str(scratch)
         self.circuit = self.context.ActiveCircuit
-        self.script = Script(self.context, scratch)
+        self.history: list[str] = []  # our commands since the script's last
+        self._scratch = scratch
         try:
-            self.script.compile(self.path)
-            if self.context.NumCircuits == 0:
-                raise InputError(f"{self.path}: defines no circuit; is it the master file?")
-            self.loads_are_impedances = self.circuit.Solution.LoadModel == ADMITTANCE_MODE
+            self._compile()
         except BaseException:
             self.close()
             raise
@@ -55,6 +53,7 @@ class Engine:
     def run(self, command: str) -> str:
         """Run one of the project's own commands. Never build one from a user's text."""
         self.context.Text.Command = command
+        self.history += [] if command.startswith("get ") else [command]
         return self.context.Text.Result
 
     def each(self, kind: str) -> Iterator[str]:
@@ -74,40 +73,31 @@ class Engine:
 
         The elements in `without` are disabled once the controls have settled.
         """
+        if controls not in CONTROLS:
+            raise InputError(f"controls is '{controls}'; it must be {' or '.join(CONTROLS)}")
+        without = self._generation(without)
         try:
-            for command in self.freezing_commands(controls, without):
-                self.run(command)
-            self.solve()
+            try:
+                self._freeze(controls, without, tame=False)
+            except SolverError:
+                if not any(list(self.each(kind)) for kind in GENERATION):
+                    raise
+                self._compile()
+                self._freeze(controls, without, tame=True)
         except DSSException as error:
             cause = " ".join(str(error.args[-1]).split())
             raise InputError(f"{self.path}: OpenDSS cannot solve the base case: {cause}") from None
 
-    def freezing_commands(self, controls: str, without: Iterable[str]) -> list[str]:
-        if controls not in CONTROLS:
-            raise InputError(f"controls is '{controls}'; it must be {' or '.join(CONTROLS)}")
-        commands = ["set mode=snapshot maxiterations=200 maxcontroliter=200"]
-        if self.loads_are_impedances:
-            commands += ["batchedit load..* model=2", "set loadmodel=powerflow"]
-        if controls == "settled":
-            commands += ["set controlmode=static", "solve"]
-        else:
-            commands += [f"edit {quoted(name)} taps=[1 1]" for name in self._regulators()]
-        commands += [f"edit {quoted(name)} enabled=no" for name in self._generation(without)]
-        commands += [
-            "set controlmode=off",
-            "batchedit load..* vminpu=0.01 vlowpu=0.005 vmaxpu=10 status=variable",
-        ]
-        return commands + [f"batchedit {kind}..* vminpu=0.01 vmaxpu=10" for kind in GENERATION]
-
     def solve(self, hour: int | None = None) -> None:
         """Solve as tightly as rounding allows: a snapshot, or the step that follows `hour`."""
         solution = self.circuit.Solution
-        for tolerance in TOLERANCES:
+        for tolerance in (t for t in TOLERANCES if t >= self.tolerance):
             if hour is not None:
                 solution.dblHour = hour
-            solution.Tolerance = tolerance
+            solution.Tolerance, solution.MinIterations = tolerance, least_iterations(tolerance)
             solution.Solve()
             if solution.Converged and np.isfinite(self.voltage()).all():
+                self.tolerance = tolerance
                 return
         raise SolverError(f"{self.path}: OpenDSS's power flow does not converge")
 
@@ -129,6 +119,56 @@ class Engine:
         size = round(len(flat) ** 0.5)
         return flat.reshape(size, size).T  # OpenDSS stores columns
 
+    def _compile(self) -> None:
+        self.context.ClearAll()
+        self.context.DataPath = str(self._scratch)
+        self.history, self.tolerance = [], TOLERANCES[0]
+        self.script = Script(self.context, self._scratch)
+        self.script.compile(self.path)
+        if self.context.NumCircuits == 0:
+            raise InputError(f"{self.path}: defines no circuit; is it the master file?")
+
+    def _freeze(self, controls: str, without: list[str], tame: bool) -> None:
+        """With `tame`, generation keeps its own voltage band and regulates no voltage."""
+        self.run("set mode=snapshot maxiterations=200 maxcontroliter=200")
+        if self.circuit.Solution.LoadModel == ADMITTANCE_MODE:
+            self.run("batchedit load..* model=2")
+            self.run("set loadmodel=powerflow")
+            self.script.notes.append("LoadModel=Admittance: every load is a constant impedance.")
+        if controls == "settled":
+            self.run("set controlmode=static")
+        else:
+            for name in self._regulators():
+                self.run(f"edit {quoted(name)} taps=[1 1]")
+            self.run("set controlmode=off")
+        if tame:
+            self._tame()
+        if controls == "settled":
+            self.run("solve")
+        for name in without:
+            self.run(f"edit {quoted(name)} enabled=no")
+        self.run("set controlmode=off")
+        self.run("batchedit load..* vminpu=0.01 vlowpu=0.005 vmaxpu=10 status=variable")
+        for kind in () if tame else GENERATION:
+            self.run(f"batchedit {kind}..* vminpu=0.01 vmaxpu=10")
+        self.solve()
+
+    def _tame(self) -> None:
+        self.run("solve")
+        edits = []
+        for name in self.each("generator"):
+            if self.value("model") == VOLTAGE_REGULATING:
+                kva = -complex(complex_array(self.circuit.ActiveCktElement.Powers).sum())
+                output = f"model=1 status=fixed kw={kva.real!r} kvar={kva.imag!r}"
+                edits.append(f"edit {quoted(f'generator.{name}')} {output}")
+        for command in edits:
+            self.run(command)
+        self.script.notes.append(
+            "OpenDSS finds no tight solution with all generation at constant power. A unit outside "
+            "its own vminpu to vmaxpu stays an impedance, and a generator of model 3 has the "
+            "output of the file's own, looser solution."
+        )
+
     def _regulators(self) -> list[str]:
         autos = set(self.each("autotrans"))
         names = [control.Transformer.lower() for control in self.circuit.RegControls]
@@ -142,6 +182,11 @@ class Engine:
             cause = "is not a generator, pvsystem or storage element of this feeder"
             raise InputError(f"{self.path}: '{name}' {cause}" for name in strangers)
         return wanted
+
+
+def least_iterations(tolerance: float) -> int:
+    """Where only a loose tolerance can be met, iterations make up for it."""
+    return 2 if tolerance <= 1e-8 else 40
 
 
 def complex_array(pairs: Any) -> np.ndarray:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from derdispatch.network.engine import GENERATION, Engine, complex_array
+from derdispatch.network.engine import GENERATION, VOLTAGE_REGULATING, Engine, complex_array
 from derdispatch.network.feeder import GROUND, Element
 
 # The exponents of active and reactive power, by OpenDSS's model number.
 LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 FIXED_KVAR, ZIP = (6, 7), 8
-# Below this share of its rating a device is de-energised, and a plain impedance.
+# Below this share of both its rating and its bus's base, a load is de-energised: an impedance.
 DEAD_BELOW_PU = 0.1
 
 
@@ -28,10 +28,12 @@ class Term(NamedTuple):
     is_load: bool
 
 
-def read_loads(engine: Engine, voltage: np.ndarray) -> tuple[list[Term], list[Element], list[str]]:
+def read_loads(
+    engine: Engine, voltage: np.ndarray, bases: dict[str, float]
+) -> tuple[list[Term], list[Element], list[str]]:
     """Every load's terms, the impedances that ground their neutrals, and notes.
 
-    `voltage` is the solved base case, with ground's zero appended.
+    `voltage` is the solved base case, with ground's zero appended; `bases` is by bus.
     """
     terms, groundings, cut_off = [], [], []
     for load in engine.circuit.Loads:
@@ -42,8 +44,10 @@ def read_loads(engine: Engine, voltage: np.ndarray) -> tuple[list[Term], list[El
         siemens = -engine.element_admittance()[0, 1 if delta else -1]
         power = complex(siemens.conjugate() * rated_v**2)
         parts = _load_parts(load, power, len(pairs))
+        bus = engine.circuit.ActiveCktElement.BusNames[0].partition(".")[0].lower()
+        dead_below_v = DEAD_BELOW_PU * min(rated_v, bases[bus] or rated_v)
         for plus, minus in pairs:
-            if abs(voltage[plus] - voltage[minus]) < DEAD_BELOW_PU * rated_v:
+            if abs(voltage[plus] - voltage[minus]) < dead_below_v:
                 terms.append(Term(name, plus, minus, power, rated_v, 2, True, False))
             else:
                 terms += [Term(name, plus, minus, s, rated_v, e, k, True) for s, e, k in parts]
@@ -51,12 +55,9 @@ def read_loads(engine: Engine, voltage: np.ndarray) -> tuple[list[Term], list[El
             cut_off.append(f"load.{name}")
         if not delta and nodes[-1] != GROUND and load.Rneut >= 0:
             ohms = complex(load.Rneut, load.Xneut) or 1e-6
-            bus = engine.circuit.ActiveCktElement.BusNames[0].split(".")[0].lower()
             block = np.array([[1 / ohms]])
             groundings.append(Element("load", name, (bus,), nodes[None, -1:], block, is_shunt=True))
     notes = [f"The low-voltage cut-off of ZIPV is not modelled: {listed(cut_off)}."] * bool(cut_off)
-    if engine.loads_are_impedances:
-        notes.append("The file sets LoadModel=Admittance, so every load is a constant impedance.")
     return terms, groundings, notes
 
 
@@ -78,7 +79,7 @@ def reacts_to_the_grid(engine: Engine, kind: str) -> bool:
         return True
     if kind != "pvsystem" and engine.value("dispmode").lower().startswith("load"):
         return True
-    return kind == "generator" and int(engine.value("model")) == 3
+    return kind == "generator" and engine.value("model") == VOLTAGE_REGULATING
 
 
 def listed(names: list[str], most: int = 10) -> str:
@@ -117,6 +118,7 @@ def _generation_terms(engine: Engine, name: str, voltage: np.ndarray) -> Iterato
     model = int(engine.value("model"))
     exponents = {2: (2, 2), 5: (0, 2)}.get(model, (0, 0))
     ratio = np.abs(across) / rated_v
+    low, high = float(engine.value("vminpu")), float(engine.value("vmaxpu"))
     drawn = complex_array(element.Currents)
     current = drawn[: len(pairs)]
     if delta and len(pairs) == 2:
@@ -130,7 +132,7 @@ def _generation_terms(engine: Engine, name: str, voltage: np.ndarray) -> Iterato
         current = current.cumsum()
         current += (shared - current).mean()
     for pair, power, pu in zip(pairs, across * current.conj(), ratio, strict=True):
-        active, reactive = (2, 2) if pu < DEAD_BELOW_PU else exponents
+        active, reactive = exponents if low < pu <= high else (2, 2)
         parts = [(power.real, active), (1j * power.imag, reactive)]
         for s, exponent in [(power, active)] if active == reactive else parts:
             yield Term(name, *pair, s / (pu or 1) ** exponent, rated_v, exponent, False, False)

@@ -57,7 +57,7 @@ def _unsupported(engine: Engine) -> list[str]:
     ]
     if engine.run("get cktmodel").lower().startswith("pos"):
         found.append("a positive-sequence circuit (cktmodel=positive) is not supported")
-    return [f"{engine.path}: {problem}" for problem in found]
+    return engine.script.unsupported + [f"{engine.path}: {problem}" for problem in found]
 
 
 def _assemble(
@@ -70,7 +70,8 @@ def _assemble(
             "frequency? Set DefaultBaseFrequency before New Circuit, not after it"
         )
         raise InputError([*problems, f"{engine.path}: {cause}"])
-    terms, groundings, load_notes = read_loads(engine, voltage)
+    bases, coordinates = _buses(engine)
+    terms, groundings, load_notes = read_loads(engine, voltage, bases)
     generation, generation_notes = read_generation(engine, voltage)
     terms += generation
     sources, source_current = _sources(engine, voltage)
@@ -79,7 +80,6 @@ def _assemble(
     place = np.append(np.where(live, live.cumsum() - 1, GROUND), GROUND)
     node_bus = tuple(bus for (bus, _), keep in zip(names, live, strict=True) if keep)
     base_case = voltage[:-1][live]
-    bases, coordinates = _buses(engine)
     base_v, base_notes = _base_voltages(engine, bases, node_bus, base_case, problems)
     if problems:
         raise InputError(problems)

@@ -61,6 +61,7 @@ class Script:
     def __init__(self, context: Any, scratch: Path) -> None:
         self.context, self.scratch = context, scratch
         self.problems: list[str] = []
+        self.unsupported: list[str] = []  # faults that still leave a circuit to look at
         self.notes: list[str] = []
         self.files: list[Path] = []  # every file that was read
         self._links: dict[Path, str] = {}
@@ -75,7 +76,7 @@ class Script:
         self._folder, self._place = path.parent, str(path)
         self._include(path.name, stay=True)
         if self.problems:
-            raise InputError(self.problems)
+            raise InputError(self.problems + self.unsupported)
         if self._skipped:
             listed = ", ".join(f"{name} ({count})" for name, count in self._skipped.items())
             self.notes.append(f"Commands that do not build the circuit were not run: {listed}.")
@@ -155,7 +156,9 @@ class Script:
         for p in self._named(element, given, _properties(kind)):
             if p.name in LIBRARY_PROPERTIES:
                 if p.value.strip().lower() not in ("", "none"):
-                    self._fail(f"{element}: needs the library {p.value}, which is never loaded")
+                    # A generator's library matters only to a model that is refused later.
+                    report = self.unsupported if kind == "capcontrol" else self.notes
+                    report.append(f"{self._place}: {element}: library {p.value} is never loaded")
             elif p.name in FILE_PROPERTIES:
                 kept += [Parameter(p.name, link)] if (link := self._link(p.value)) else []
             elif p.name == "action" and kind in SAVING_CLASSES:
@@ -229,6 +232,7 @@ class Script:
         link = self._links.get(path)
         if link is None:
             link = self._links[path] = f"feeder_data_{len(self._links)}.dat"
+            (self.scratch / link).unlink(missing_ok=True)
             try:
                 (self.scratch / link).symlink_to(path)
             except OSError:
@@ -252,6 +256,8 @@ class Script:
             if error.args[0] == MAX_CONTROL_ITERATIONS_EXCEEDED:
                 self.context.ActiveCircuit.Solution.Converged = False
                 self.notes.append(f"{self._place}: the controls had not settled after this solve.")
+            elif "user-written model" in str(error):  # listed later, with all that is unsupported
+                pass
             else:
                 self._fail(" ".join(str(error.args[-1]).split()))
 

@@ -4,7 +4,7 @@ import json
 
 from derdispatch.case.model import Case
 from derdispatch.dispatch import Dispatch
-from derdispatch.network.engine import Engine
+from derdispatch.network.engine import Engine, least_iterations
 from derdispatch.plants.schedule import element_commands, shape_commands, shapes, unit_element
 
 
@@ -12,7 +12,8 @@ def schedule_script(case: Case, dispatch: Dispatch) -> str:
     """Commands to run after the feeder's master file. Each `solve` after them takes one step."""
     feeder, units, seconds = case.feeder, case.units, 3600 * case.step_hours
     with Engine(feeder.path) as engine:
-        freezing = engine.freezing_commands(feeder.controls, feeder.without)
+        engine.freeze(feeder.controls, feeder.without)
+        freezing, tolerance = engine.history, max(engine.tolerance, 1e-8)
         elements = list(element_commands(engine, case, seconds))
     # json.dumps keeps a name on one line, where it stays a comment.
     legend = [
@@ -34,6 +35,6 @@ def schedule_script(case: Case, dispatch: Dispatch) -> str:
         "",
         "! The feeder's own generation is held at its base-case output.",
         *elements,
-        "set tolerance=1e-8",
+        f"set tolerance={tolerance:g} miniterations={least_iterations(tolerance)}",
     ]
     return "\n".join(lines) + "\n"

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from derdispatch.network.feeder import GROUND, Element, Feeder
 from derdispatch.network.injections import listed
+from derdispatch.network.opendss import OPEN_BELOW_SIEMENS
 from derdispatch.plants.plant import UnsupportedFeeder
 
 NOMINAL_V = 1000.0  # every tree is referred to this level
@@ -58,7 +59,7 @@ def as_sweep(feeder: Feeder, occupied: np.ndarray) -> Sweep:
         at_bus[bus].append(node)
     nodes_of = {bus: np.array(nodes) for bus, nodes in at_bus.items()}
     between, shunts = _sorted_elements(feeder, nodes_of)
-    busy = {feeder.node_bus[n] for n in occupied} | {e.buses[0] for e in shunts}
+    busy = {feeder.node_bus[n] for n in occupied} | {b for e in shunts for b in e.buses}
     blocks = [(e.nodes, e.admittance) for e in shunts]
 
     root = nodes_of[feeder.source_bus]
@@ -100,7 +101,8 @@ def _sorted_elements(
     odd = {bus for bus, n in nodes_of.items() if len(n) > 3 or not feeder.is_phase[n].all()}
     with_neutral = []
     for element in feeder.elements:
-        live = element.nodes[element.nodes != GROUND]
+        closed = np.abs(element.admittance).max(axis=1) > OPEN_BELOW_SIEMENS
+        live = element.nodes.ravel()[closed & (element.nodes.ravel() != GROUND)]
         buses = list(dict.fromkeys(feeder.node_bus[n] for n in live))
         if odd.intersection(buses):
             with_neutral.append(element)
