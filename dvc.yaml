@@ -54,8 +54,14 @@ stages:
       - lib/derdispatch/paper/scd.py
       - lib/derdispatch/paper/socp_nlp.py
       - lib/derdispatch/paper/variables.py
+      - lib/derdispatch/plants/devices.py
       - lib/derdispatch/plants/distance.py
+      - lib/derdispatch/plants/gridlabd.py
+      - lib/derdispatch/plants/opendss.py
+      - lib/derdispatch/plants/pandapower.py
       - lib/derdispatch/plants/plant.py
+      - lib/derdispatch/plants/schedule.py
+      - lib/derdispatch/plants/sweep.py
       - lib/derdispatch/plants/validate.py
       - lib/derdispatch/results/dataset.py
       - lib/derdispatch/results/limits.py
@@ -538,6 +544,7 @@ stages:
       - lib/derdispatch/dispatch.py
       - lib/derdispatch/errors.py
       - lib/derdispatch/horizon.py
+      - lib/derdispatch/interrupts.py
       - lib/derdispatch/network/audit.py
       - lib/derdispatch/network/engine.py
       - lib/derdispatch/network/feeder.py
@@ -554,8 +561,14 @@ stages:
       - lib/derdispatch/nlp/reduction.py
       - lib/derdispatch/nlp/storage.py
       - lib/derdispatch/objectives.py
+      - lib/derdispatch/plants/devices.py
       - lib/derdispatch/plants/distance.py
+      - lib/derdispatch/plants/gridlabd.py
+      - lib/derdispatch/plants/opendss.py
+      - lib/derdispatch/plants/pandapower.py
       - lib/derdispatch/plants/plant.py
+      - lib/derdispatch/plants/schedule.py
+      - lib/derdispatch/plants/sweep.py
       - lib/derdispatch/plants/validate.py
       - lib/derdispatch/results/closed_loop.py
       - lib/derdispatch/results/dataset.py
@@ -595,6 +608,7 @@ stages:
       - lib/derdispatch/dispatch.py
       - lib/derdispatch/errors.py
       - lib/derdispatch/horizon.py
+      - lib/derdispatch/interrupts.py
       - lib/derdispatch/network/audit.py
       - lib/derdispatch/network/engine.py
       - lib/derdispatch/network/feeder.py
@@ -611,8 +625,14 @@ stages:
       - lib/derdispatch/nlp/reduction.py
       - lib/derdispatch/nlp/storage.py
       - lib/derdispatch/objectives.py
+      - lib/derdispatch/plants/devices.py
       - lib/derdispatch/plants/distance.py
+      - lib/derdispatch/plants/gridlabd.py
+      - lib/derdispatch/plants/opendss.py
+      - lib/derdispatch/plants/pandapower.py
       - lib/derdispatch/plants/plant.py
+      - lib/derdispatch/plants/schedule.py
+      - lib/derdispatch/plants/sweep.py
       - lib/derdispatch/plants/validate.py
       - lib/derdispatch/results/closed_loop.py
       - lib/derdispatch/results/dataset.py
@@ -652,6 +672,7 @@ stages:
       - lib/derdispatch/dispatch.py
       - lib/derdispatch/errors.py
       - lib/derdispatch/horizon.py
+      - lib/derdispatch/interrupts.py
       - lib/derdispatch/network/audit.py
       - lib/derdispatch/network/engine.py
       - lib/derdispatch/network/feeder.py
@@ -681,8 +702,14 @@ stages:
       - lib/derdispatch/paper/scd.py
       - lib/derdispatch/paper/socp_nlp.py
       - lib/derdispatch/paper/variables.py
+      - lib/derdispatch/plants/devices.py
       - lib/derdispatch/plants/distance.py
+      - lib/derdispatch/plants/gridlabd.py
+      - lib/derdispatch/plants/opendss.py
+      - lib/derdispatch/plants/pandapower.py
       - lib/derdispatch/plants/plant.py
+      - lib/derdispatch/plants/schedule.py
+      - lib/derdispatch/plants/sweep.py
       - lib/derdispatch/plants/validate.py
       - lib/derdispatch/results/closed_loop.py
       - lib/derdispatch/results/dataset.py

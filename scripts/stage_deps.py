@@ -38,6 +38,7 @@ def modules_of(stage: dict) -> list[str]:
 
 def imported(source: str) -> set[str]:
     names: set[str] = set()
+    texts: set[str] = set()
     for node in ast.walk(ast.parse(source)):
         match node:
             case ast.Import():
@@ -45,7 +46,10 @@ def imported(source: str) -> set[str]:
             case ast.ImportFrom():
                 names |= {f"{node.module}", *(f"{node.module}.{a.name}" for a in node.names)}
             case ast.Constant(value=str(text)):
-                names.add(text)
+                texts.add(text)
+    # f"derdispatch.plants.{name}" may become any module that another string of the file names.
+    packages = {text for text in texts if text.startswith("derdispatch.") and text.endswith(".")}
+    names |= texts | {package + text for package in packages for text in texts}
     return set(filter(MODULE.fullmatch, names))
 
 
