@@ -10,6 +10,8 @@ from derdispatch.network.feeder import GROUND, Element
 
 # The exponents of active and reactive power, by OpenDSS's model number.
 LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
+DEFAULT_KV, DEFAULT_RATED_V = 12.47, 7200.0  # the second is not quite the first over sqrt(3)
+SOLID_SIEMENS = 1e6
 FIXED_KVAR, ZIP = (6, 7), 8
 # Below this share of both its rating and its bus's base, a load is de-energised: an impedance.
 DEAD_BELOW_PU = 0.1
@@ -31,15 +33,17 @@ class Term(NamedTuple):
 def read_loads(
     engine: Engine, voltage: np.ndarray, bases: dict[str, float]
 ) -> tuple[list[Term], list[Element], list[str]]:
-    """Every load's terms, the impedances that ground their neutrals, and notes.
+    """Every load's terms, the solid grounds of their neutrals, and notes.
 
     `voltage` is the solved base case, with ground's zero appended; `bases` is by bus.
     """
-    terms, groundings, cut_off = [], [], []
+    terms, groundings, cut_off, floating = [], [], [], []
     for load in engine.circuit.Loads:
         name, nodes, delta = load.Name.lower(), engine.element_nodes()[0], load.IsDelta
         pairs = _pairs(nodes, load.Phases, delta)
         rated_v = _rated_v(load.kV, len(pairs), delta)
+        if load.kV == DEFAULT_KV and not _has_rating(engine):
+            rated_v = DEFAULT_RATED_V
         # The engine's own admittance has every multiplier in it: loadmult, growth, allocation.
         siemens = -engine.element_admittance()[0, 1 if delta else -1]
         power = complex(siemens.conjugate() * rated_v**2)
@@ -54,10 +58,18 @@ def read_loads(
         if load.Model == ZIP and load.ZIPV[6] > 0:
             cut_off.append(f"load.{name}")
         if not delta and nodes[-1] != GROUND and load.Rneut >= 0:
-            ohms = complex(load.Rneut, load.Xneut) or 1e-6
-            block = np.array([[1 / ohms]])
-            groundings.append(Element("load", name, (bus,), nodes[None, -1:], block, is_shunt=True))
+            # OpenDSS's iteration cancels a neutral impedance, but never moves a solid ground.
+            if complex(load.Rneut, load.Xneut):
+                floating.append(f"load.{name}")
+            else:
+                block, star = np.array([[SOLID_SIEMENS + 0j]]), nodes[None, -1:]
+                groundings.append(Element("load", name, (bus,), star, block, is_shunt=True))
     notes = [f"The low-voltage cut-off of ZIPV is not modelled: {listed(cut_off)}."] * bool(cut_off)
+    if floating:
+        notes.append(
+            "Rneut and Xneut carry no current in OpenDSS's power flow, nor here: "
+            f"{listed(floating)}. A Reactor from the neutral to ground does."
+        )
     return terms, groundings, notes
 
 
@@ -85,6 +97,12 @@ def reacts_to_the_grid(engine: Engine, kind: str) -> bool:
 def listed(names: list[str], most: int = 10) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def _has_rating(engine: Engine) -> bool:
+    """Whether the script gave the active load a property from which OpenDSS works out its volts."""
+    given = engine.circuit.ActiveDSSElement.ToJSON().lower()
+    return any(f'"{name}":' in given for name in ("kv", "phases", "conn"))
 
 
 def _load_parts(load: Any, power: complex, phases: int) -> list[tuple[complex, float, bool]]:

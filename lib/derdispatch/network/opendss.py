@@ -55,7 +55,7 @@ def _unsupported(engine: Engine) -> list[str]:
         for name in engine.each(kind)
         if engine.value("model") == user_model
     ]
-    if engine.run("get cktmodel").lower().startswith("pos"):
+    if engine.run("get cktmodel").lower() != "multiphase":
         found.append("a positive-sequence circuit (cktmodel=positive) is not supported")
     return engine.script.unsupported + [f"{engine.path}: {problem}" for problem in found]
 
