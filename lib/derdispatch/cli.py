@@ -23,9 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if "run" not in options:
         parser.print_help(sys.stderr)
         return BAD_INPUT
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no failure
-            stream.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        _prepare_process()
     try:
         with interruptible():
             status = options.pop("run")(**options)
@@ -100,6 +99,16 @@ def build_parser() -> argparse.ArgumentParser:
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(BAD_INPUT, f"error: {message}\nSee '{self.prog} --help'.\n")
+
+
+def _prepare_process() -> None:
+    """Settings that only a process of our own may change."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a name that the terminal cannot show is no failure
+            stream.reconfigure(errors="backslashreplace")
+    # Where Dask is installed xarray imports it, which takes longer than a solve.
+    for package in ("dask", "distributed"):
+        sys.modules.setdefault(package, None)  # type: ignore[arg-type]
 
 
 def _path(text: str) -> Path:

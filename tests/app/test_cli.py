@@ -10,6 +10,7 @@ import pytest
 
 from derdispatch import __version__, cli, methods, open_result
 from derdispatch.dispatch import Solution
+from derdispatch.network.script import new_context
 from derdispatch.plants import plant, validate
 from derdispatch.results.store import FILES
 from support import TWO_BUS, write_case
@@ -74,11 +75,12 @@ def test_init_and_powerflow(run, tmp_path):
 
 
 def test_solve_imports_no_package_that_it_does_not_need(tmp_path):
-    script = "import sys; from derdispatch.cli import main; main(); print(*sys.modules)"
+    script = "import sys; from derdispatch.cli import main; main(); "
+    script += "print(*(name for name, module in sys.modules.items() if module))"
     arguments = ["solve", write_case(tmp_path), "--out", tmp_path]
     loaded = subprocess.check_output([sys.executable, "-c", script, *arguments], text=True).split()
     assert "Optimal." in loaded
-    assert not {"pyomo", "casadi", "pandapower", "matplotlib", "gurobipy"} & set(loaded)
+    assert not {"pyomo", "casadi", "pandapower", "matplotlib", "gurobipy", "dask"} & set(loaded)
 
 
 @pytest.mark.parametrize(
@@ -135,6 +137,23 @@ def test_an_infeasible_case_is_explained_and_marked(run, tmp_path):
     run("validate y --plant opendss", status=3)
     run("export y --out s.dss", status=3)
     assert "! INFEASIBLE" in (tmp_path / "s.dss").read_text()
+
+
+def test_the_exported_schedule_gives_the_same_losses_in_opendss(run, result, tmp_path):
+    run("export study/out --out schedule.dss")
+    engine = new_context()
+    engine.Text.Command = f'redirect "{result.parent / "case" / "feeder.dss"}"'
+    engine.Text.Command = f'redirect "{tmp_path / "schedule.dss"}"'
+    for expected_kw in open_result(result).losses_kw.to_numpy():
+        engine.Text.Command = "solve"
+        assert engine.ActiveCircuit.Losses[0] / 1e3 == pytest.approx(expected_kw, rel=1e-5)
+
+
+def test_a_case_with_no_units_gives_a_result(run, tmp_path):
+    write_case(tmp_path, units=[])
+    run("simulate case.yaml --out y --steps 2")
+    run("solve case.yaml --out y")
+    run("validate y --plant opendss")
 
 
 def test_validate_finds_the_case_after_a_move(run, result, tmp_path):

@@ -23,7 +23,7 @@ HOSTILE = "</script><script>document.title='ran'</script>"
 
 
 def test_the_baselines_are_the_feeder_with_no_units_and_with_less_load(tmp_path):
-    case = make_case(tmp_path / "pv", profiles={"solar": 0.5, "price": 0.2})
+    case = make_case(tmp_path / "pv", profiles={"solar": [0.5, 0.5], "price": 0.2})
     result = with_context(solve(case), case)
     for name, kw in (("doing nothing", 200), ("PV at unity power factor", 150)):
         plain = solve(make_case(tmp_path / name, TWO_BUS.replace("kw=200", f"kw={kw}"), units=[]))
@@ -49,8 +49,9 @@ def test_a_gap_is_never_rounded_down():
     assert texts == ["0.013 %", "0.1 %", "39 %", "0.000001 %"]
 
 
-def test_the_layout_measures_distance_and_places_every_bus(tmp_path, solved):
-    assert lay_out(solved[0].feeder).distance == pytest.approx([0, 1], abs=1e-5)
+def test_the_layout_measures_distance_and_places_every_bus(tmp_path):
+    measured = make_case(tmp_path / "km", TWO_BUS + "edit line.main units=m length=2500\n").feeder
+    assert lay_out(measured).distance == pytest.approx([0, 2.5], abs=1e-5)
     feeder = random_case(tmp_path, 3, buses=12, loops=1).feeder
     automatic = lay_out(feeder)
     assert not automatic.is_geographic
@@ -75,7 +76,7 @@ def test_a_thinned_page_keeps_the_most_strained_step(solved, monkeypatch):
 @pytest.mark.parametrize("closed_loop", [False, True])
 def test_the_page_draws_in_a_browser_and_names_stay_text(tmp_path, closed_loop):
     units = [unit(name=HOSTILE), unit(name="=1+1", phase="b")]
-    load = [1, 5 if closed_loop else 0.5, 1]
+    load = [1, 7 if closed_loop else 0.5, 1]
     case = make_case(tmp_path, units=units, profiles={"load": load, "price": 0.1})
     save_result(simulate(case, 3) if closed_loop else solve(case), tmp_path, case)
     flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"

@@ -64,7 +64,7 @@ def _comparison(result: xr.Dataset, facts: dict[str, Any]) -> list[dict[str, Any
     for k, label in enumerate(result.indexes.get("baseline", [])):
         runs[label] = [result[f"baseline_{name}"].to_numpy()[k] for name in names]
     wear = settings["throughput_cost_per_kwh"] * float(abs(result.battery_kw).sum()) * hours
-    rows = []
+    rows: list[dict[str, Any]] = []
     for label, (losses, head, lowest, highest) in runs.items():
         beyond = np.fmax(settings["voltage_min_pu"] - lowest, highest - settings["voltage_max_pu"])
         row = {

@@ -10,7 +10,7 @@ from derdispatch.results.dataset import summary
 
 OBJECTIVE_NAMES = {
     "losses": "losses",
-    "paper_losses": "losses as the paper counts them",
+    "paper_losses": "paper's measure of losses",
     "energy_cost": "energy cost",
     "voltage_deviation": "voltage deviation",
     "head_tracking": "feeder-head tracking error",

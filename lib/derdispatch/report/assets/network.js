@@ -83,7 +83,8 @@ function drawColourBar(pen, width, height, bar) {
 function feederMap(net) {
   const canvas = byId("map"), crowded = net.buses.length > 600;
   const [spanX, spanY] = [extent(net.x)[1], extent(net.y)[1]];
-  const bar = axis(net.range, 5, 0.004), colourOf = scale(bar.low, bar.high, 0, 1);
+  const low = net.range[0] - 0.001, high = net.range[1] + 0.001, colourOf = scale(low, high, 0, 1);
+  const bar = { low, high, ticks: axis([low, high], 5).ticks.filter(({ value }) => value >= low && value <= high) };
   let view = { zoom: 1, x: 0, y: 0 }, points = [], grip = null;
 
   function busColours() {
