@@ -428,6 +428,61 @@ stages:
       - lib/derdispatch/studies/project.py
       - lib/derdispatch/studies/runner.py
       - lib/derdispatch/studies/timing.py
+  lifted:
+    cmd: python -m derdispatch.studies.lifted
+    params: [lifted]
+    outs:
+      - results/lifted: *in_git
+    deps:
+      - data/feeders/ieee123
+      - data/profiles/irradiance.csv
+      - lib/derdispatch/case/data.py
+      - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/model.py
+      - lib/derdispatch/case/numbers.py
+      - lib/derdispatch/case/profiles.py
+      - lib/derdispatch/case/scenario.py
+      - lib/derdispatch/case/sheets.py
+      - lib/derdispatch/case/sizes.py
+      - lib/derdispatch/case/stamps.py
+      - lib/derdispatch/case/table.py
+      - lib/derdispatch/case/text.py
+      - lib/derdispatch/case/times.py
+      - lib/derdispatch/case/units.py
+      - lib/derdispatch/dispatch.py
+      - lib/derdispatch/errors.py
+      - lib/derdispatch/network/audit.py
+      - lib/derdispatch/network/engine.py
+      - lib/derdispatch/network/feeder.py
+      - lib/derdispatch/network/injections.py
+      - lib/derdispatch/network/opendss.py
+      - lib/derdispatch/network/powerflow.py
+      - lib/derdispatch/network/radial.py
+      - lib/derdispatch/network/script.py
+      - lib/derdispatch/network/syntax.py
+      - lib/derdispatch/nlp/lifted.py
+      - lib/derdispatch/objectives.py
+      - lib/derdispatch/paper/algebra.py
+      - lib/derdispatch/paper/costs.py
+      - lib/derdispatch/paper/grid.py
+      - lib/derdispatch/paper/problem.py
+      - lib/derdispatch/paper/relaxation.py
+      - lib/derdispatch/paper/relaxed.py
+      - lib/derdispatch/paper/variables.py
+      - lib/derdispatch/results/dataset.py
+      - lib/derdispatch/results/limits.py
+      - lib/derdispatch/solvers/choice.py
+      - lib/derdispatch/solvers/clarabel.py
+      - lib/derdispatch/solvers/compiler.py
+      - lib/derdispatch/solvers/conic.py
+      - lib/derdispatch/solvers/gurobi.py
+      - lib/derdispatch/solvers/ipopt.py
+      - lib/derdispatch/solvers/scip.py
+      - lib/derdispatch/solvers/status.py
+      - lib/derdispatch/studies/four_cases.py
+      - lib/derdispatch/studies/lifted.py
+      - lib/derdispatch/studies/project.py
+      - lib/derdispatch/studies/runner.py
   scaling:
     cmd: python -m derdispatch.studies.scaling
     params: [scaling]
@@ -461,6 +516,7 @@ stages:
       - lib/derdispatch/certified/problem.py
       - lib/derdispatch/certified/rows.py
       - lib/derdispatch/certified/search.py
+      - lib/derdispatch/certified/triangular.py
       - lib/derdispatch/dispatch.py
       - lib/derdispatch/errors.py
       - lib/derdispatch/network/audit.py
@@ -541,6 +597,7 @@ stages:
       - lib/derdispatch/certified/problem.py
       - lib/derdispatch/certified/rows.py
       - lib/derdispatch/certified/search.py
+      - lib/derdispatch/certified/triangular.py
       - lib/derdispatch/dispatch.py
       - lib/derdispatch/errors.py
       - lib/derdispatch/horizon.py
@@ -911,7 +968,7 @@ stages:
       - lib/derdispatch/studies/project.py
   08_solve_time:
     cmd: python scripts/notebook.py 08_solve_time
-    params: [timing]
+    params: [timing, lifted]
     outs:
       - notebooks/executed/08_solve_time.ipynb: *in_git
       - results/findings/08_solve_time.json: *in_git
@@ -923,6 +980,7 @@ stages:
       - notebooks/08_solve_time.ipynb
       - scripts/notebook.py
       - results/timing
+      - results/lifted
       - lib/derdispatch/errors.py
       - lib/derdispatch/plots/publish.py
       - lib/derdispatch/plots/style.py

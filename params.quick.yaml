@@ -8,6 +8,7 @@ theorem:
   overfill: { horizon_steps: 3, alphas: [1.0e-4, 0.1, 10] }
 sweep: { solar_percent: [50, 150] }
 timing: { horizons: [1, 7], repeats: 2, coupled_repeats: 1 }
+lifted: { horizons: [1], time_limit_seconds: 5 }
 beyond: { horizon_steps: 1, placements: 3, cases: [HH] }
 scaling:
   repeats: 1

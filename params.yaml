@@ -32,9 +32,13 @@ sweep:
   solar_percent: [0, 25, 50, 75, 100, 125, 150] # of case HH's
 
 timing:
-  horizons: [1, 2, 4, 6, 8, 12, 20, 30]
+  horizons: [1, 2, 4, 7, 10, 15, 20, 30]
   repeats: 5 # windows of each horizon
   coupled_repeats: 3
+
+lifted: # the coupled NLP in the paper's own variables
+  horizons: [1, 2, 4, 7]
+  time_limit_seconds: 90
 
 beyond:
   horizon_steps: 2

@@ -45,6 +45,10 @@ def use_style() -> None:
             "lines.markersize": 4,
             "pdf.fonttype": 42,
             "savefig.dpi": 220,
+            **{f"{axis}tick.major.size": 3 for axis in "xy"},
+            **{f"{axis}tick.major.width": 0.6 for axis in "xy"},
+            **{f"{axis}tick.minor.size": 1.5 for axis in "xy"},
+            **{f"{axis}tick.minor.width": 0.4 for axis in "xy"},
         },
     )
 

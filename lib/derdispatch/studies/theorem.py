@@ -1,4 +1,4 @@
-"""The theorem's conditions for each objective, and a case where C3 fails."""
+"""The theorem's conditions for each objective, and cases where C3 and A1 fail."""
 
 from dataclasses import replace
 from itertools import product
@@ -24,6 +24,7 @@ OBJECTIVES = (
     "soc_tracking",
 )
 SWING_KW = 30.0
+SMALL_INVERTER_KVA = 40.0
 
 
 def study_case(objective: str, horizon_steps: int) -> Case:
@@ -44,6 +45,15 @@ def check_objective(objective: str, horizon_steps: int, soc_initial: list[float]
         table = _conditions(window, relaxation.solve(window))
         tables.append(table.assign(objective=objective, soc_initial=soc))
     return {"conditions": pd.concat(tables)}
+
+
+def drain(horizon_steps: int) -> Tables:
+    """A full battery that is asked to empty, through an inverter below its power rating."""
+    case = study_case("soc_tracking", horizon_steps)
+    units = replace(case.units, battery_kva=np.array([SMALL_INVERTER_KVA]))
+    case = replace(case, units=units).window(0, units.battery_kwh * units.soc_max)
+    table = _conditions(case, Relaxation(case).solve())
+    return {"drain": table.assign(inverter_kva=SMALL_INVERTER_KVA, rating_kw=units.battery_kw[0])}
 
 
 def overfill(horizon_steps: int, alphas: list[float]) -> Tables:
@@ -85,6 +95,7 @@ def _conditions(case: Case, relaxed: Relaxed) -> pd.DataFrame:
 def main() -> None:
     params = read_params("theorem")
     tasks = [{"study": overfill, **params.pop("overfill")}]
+    tasks += [{"study": drain, "horizon_steps": params["horizon_steps"]}]
     tasks += [{"study": check_objective, "objective": name, **params} for name in OBJECTIVES]
     parts = run_all(lambda study, **task: study(**task), tasks, **read_params("dask"))
     write_results("theorem", parts)
