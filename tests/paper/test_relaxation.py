@@ -15,15 +15,9 @@ from derdispatch.objectives import objective_value
 from derdispatch.paper.relaxation import Relaxation
 from derdispatch.paper.relaxed import Unsolved
 from derdispatch.solvers.conic import Cone
+from small_feeders import ONE_PHASE
 from support import TWO_BUS, example, make_case, random_case, unit
 
-ONE_PHASE = """
-new circuit.one bus1=head.1 phases=1 basekv=2.4 pu=1 r1=0 x1=1e-7 r0=0 x0=1e-7
-new line.main bus1=head.1 bus2=end.1 phases=1 length=1 rmatrix=[0.5] xmatrix=[0.8] cmatrix=[0]
-new load.l bus1=end.1 phases=1 kv=2.4 kw=300 kvar=100
-set voltagebases=[4.156922]
-calcvoltagebases
-"""
 # Regulators off their nominal taps, a delta-wye step down, a capacitor, swapped phases, two lines
 # in parallel, a weak source and an unloaded delta-delta transformer.
 EVERYTHING = """
@@ -188,7 +182,7 @@ def test_the_papers_voltage_equation_is_not_met_by_an_ac_solution(tmp_path):
 
 
 def hand_loss_kw(p_kw, q_kvar, r=0.5, x=0.8, source_v=2400):
-    """|v|^4 + (2 (r p + x q) - |source|^2) |v|^2 + |z|^2 |s|^2 = 0, and the loss r |s|^2 / |v|^2."""
+    """r |s|^2 / |v|^2, where |v|^4 + (2 (r p + x q) - |source|^2) |v|^2 + |z|^2 |s|^2 = 0."""
     p, q = 1e3 * p_kw, 1e3 * q_kvar
     half = source_v**2 / 2 - (r * p + x * q)
     square = half + np.sqrt(half**2 - (r**2 + x**2) * (p**2 + q**2))
@@ -280,7 +274,8 @@ def test_infeasibility_is_proven_only_on_an_exact_view(tmp_path):
 def test_gurobi_agrees_with_clarabel(tmp_path, objective):
     case = make_case(tmp_path, TWO_BUS, profiles=PROFILES, horizon_steps=1, objective=objective)
     free, gurobi = (
-        Relaxation(case.with_settings(socp_solver=name)).solve() for name in ("clarabel", "gurobi")
+        Relaxation(case.with_settings(socp_solver=name)).solve(alpha=0)
+        for name in ("clarabel", "gurobi")
     )
     assert (free.solver, gurobi.solver) == ("Clarabel", "Gurobi")
     assert gurobi.objective == pytest.approx(free.objective, rel=1e-4, abs=1e-3)

@@ -13,22 +13,17 @@ from derdispatch.paper import scd
 from derdispatch.paper.conditions import alpha_needed, check_conditions
 from derdispatch.paper.relaxation import Relaxation
 from derdispatch.solvers.status import Status
+from small_feeders import ONE_PHASE
 from support import TWO_BUS, make_case, random_case, unit
 
-ONE_PHASE = """
-new circuit.one bus1=head.1 phases=1 basekv=2.4 pu=1 r1=0 x1=1e-7 r0=0 x0=1e-7
-new line.main bus1=head.1 bus2=end.1 phases=1 length=1 rmatrix=[0.5] xmatrix=[0.8] cmatrix=[0]
-new load.l bus1=end.1 phases=1 kv=2.4 kw=100 kvar=30
-set voltagebases=[4.156922]
-calcvoltagebases
-"""
+LIGHT = ONE_PHASE.replace("kw=300 kvar=100", "kw=100 kvar=30")
 
 
 def overfill(folder, steps=2, solver="clarabel", hours=1):
     """A full battery that is asked to absorb 20 kW, which only SCD can do."""
     battery, profiles = unit(pv_kva=0, soc_initial=1), {"fleet_kw": [-20] * steps}
     keys = {"objective": "battery_tracking", "socp_solver": solver}
-    return make_case(folder, ONE_PHASE, [battery], profiles, int(60 * hours), **keys)
+    return make_case(folder, LIGHT, [battery], profiles, int(60 * hours), **keys)
 
 
 def test_the_penalty_removes_scd_at_the_same_losses():
@@ -90,7 +85,7 @@ def test_the_misocp_equals_the_best_of_all_directions(tmp_path, solver, ran):
 
 
 def test_the_simplified_battery_misjudges_the_charge(tmp_path):
-    case = make_case(tmp_path, ONE_PHASE, [unit(pv_kva=0)], {"load": [1, 0.5]})
+    case = make_case(tmp_path, LIGHT, [unit(pv_kva=0)], {"load": [1, 0.5]})
     ideal = scd.simplified_battery(case, eta=1)
     # It delivers all 16 kWh above the floor, for which the true battery needs 16 / 0.95.
     assert ideal.soc_error_kwh[-1, 0] == pytest.approx(16 / 0.95 - 16, abs=1e-2)
@@ -106,7 +101,7 @@ def test_there_is_no_scd_where_the_conditions_hold(tmp_path, objective):
     held = 0
     for seed in range(3):
         keys = {"objective": objective, "soc_target": 0.3 + 0.3 * seed, "socp_solver": "clarabel"}
-        case = random_case(tmp_path, seed, steps=4, buses=4, alpha=1e-2, **keys)
+        case = random_case(tmp_path, seed, steps=4, buses=4, **keys)
         prices = case.profiles.price - 0.15
         case = replace(case, profiles=replace(case.profiles, price=prices))
         relaxation, rng = Relaxation(case), np.random.default_rng(seed)
@@ -123,7 +118,7 @@ def test_the_corollary_as_printed_fails_at_the_inverters_limit(tmp_path):
     # battery could give. Flowing both ways then empties it faster.
     battery = unit(pv_kva=0, battery_kva=50, battery_kwh=400, soc_initial=0.9)
     keys = {"objective": "soc_tracking", "soc_target": 0.1, "socp_solver": "clarabel"}
-    case = make_case(tmp_path, ONE_PHASE, [battery], horizon_steps=1, voltage_min_pu=0.9945, **keys)
+    case = make_case(tmp_path, LIGHT, [battery], horizon_steps=1, voltage_min_pu=0.9945, **keys)
     found = check_conditions(case, scd.penalty(case))
     assert found.a1.all() and found.a2.all() and found.scd.all()
     assert not found.a1_net.any() and not found.corollary.any()

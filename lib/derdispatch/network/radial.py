@@ -101,7 +101,9 @@ def radial_view(feeder: Feeder, sites: Terminals | None = None) -> RadialView:
         simplifications.append(f"the loss in elements within one bus left out ({some(lossy)})")
     if floating:
         simplifications.append(f"ungrounded windings taken as grounded ({some(floating)})")
-    if neutrals := [feeder.terminal_label(n, GROUND) for n in np.flatnonzero(~feeder.is_phase)]:
+    if neutrals := [
+        feeder.terminal_label(n, GROUND) for n in np.flatnonzero(~feeder.is_phase).tolist()
+    ]:
         simplifications.append(f"neutrals taken as grounded ({some(neutrals)})")
     return RadialView(tuple(branches), source_voltage, feeder.stamp(shunts), tuple(simplifications))
 
@@ -230,7 +232,10 @@ def _branch(
         _label(elements),
         from_nodes,
         to_nodes,
-        *map(without_rounding, (ratio, impedance, loss, paper_loss)),
+        without_rounding(ratio),
+        without_rounding(impedance),
+        without_rounding(loss),
+        without_rounding(paper_loss),
         lines=tuple(element.name for element in elements if element.kind == "line"),
         is_line=is_line,
     )

@@ -18,6 +18,8 @@ from derdispatch.paper.relaxed import Multipliers, Relaxed
 
 # A multiplier that is zero at the optimum comes from an interior-point solver at about this size.
 TOLERANCE_PU = 1e-6
+# So a strict inequality counts only with this margin, which the solver can tell from zero.
+MARGIN_PU = 1e-5
 
 
 def check_conditions(case: Case, relaxed: Relaxed) -> xr.Dataset:
@@ -30,10 +32,10 @@ def check_conditions(case: Case, relaxed: Relaxed) -> xr.Dataset:
     lossy = np.broadcast_to(waste_factor(case) > 0, gamma.shape)
     c1 = slope >= -TOLERANCE_PU * waste_factor(case)
     c2 = np.full(gamma.shape, alpha > 0)
-    c3 = alpha + gamma * dt > TOLERANCE_PU
+    c3 = alpha + gamma * dt > MARGIN_PU
     a1, a1_net = z.price >= -TOLERANCE_PU, z.price - z.inverter >= -TOLERANCE_PU
-    # The corollary's proof needs an objective that sees the powers only through the charge.
-    applies = case.settings.objective != "battery_tracking"
+    # The corollary's proof takes the net power's price from (1e) alone, not also from f.
+    applies = case.settings.objective != "battery_tracking" and alpha > MARGIN_PU
     flags = {
         "c1": (c1, "df/dPc + df/dPd >= 0"),
         "c2": (c2, "alpha > 0"),

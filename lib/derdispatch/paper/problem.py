@@ -35,7 +35,7 @@ def relaxed_dispatch(
     add_voltage_limits(model, case)  # (1h)
     add_inverter_limits(model, case)  # (1i), (1j)
     add_state_of_charge(model, case, standing_eta)  # (1k), (1l)
-    add_current_ceilings(model, grid)
+    add_current_ceilings(model, case, grid)
     return model
 
 
@@ -186,12 +186,17 @@ def add_state_of_charge(model: ConcreteModel, case: Case, standing_eta: np.ndarr
     model.soc_top = Constraint(model.batteries, rule=lambda m, g: m.soc[g] <= m.data.soc_high[g])
 
 
-def add_current_ceilings(model: ConcreteModel, grid: Grid) -> None:
-    """Not in the paper, whose source and regulators are ideal. Ours have an impedance that is
-    nearly free of loss, where the relaxation would use a huge fictitious I to set the voltage.
-    Every feasible dispatch keeps below these ceilings."""
+def add_current_ceilings(model: ConcreteModel, case: Case, grid: Grid) -> None:
+    """Not in the paper: limits on I that every feasible dispatch keeps to anyway.
+
+    Where a fictitious current costs nothing, the relaxation would use a huge one. That is so in
+    the source and regulators, which the paper takes as ideal, and in lines unless losses are the
+    objective.
+    """
+    lines_cost = case.settings.objective in ("losses", "paper_losses")
     model.current_ceilings = ConstraintList()
     for flow in model.flows:
-        if flow.scaled and (grid.is_stiff(flow.branch) or not flow.branch.is_line):
+        costly = lines_cost and flow.branch.is_line and not grid.is_stiff(flow.branch)
+        if flow.scaled and not costly:
             for square in flow.scaled[2].real.diagonal():
                 model.current_ceilings.add(square <= model.reach[square])

@@ -119,6 +119,9 @@ class _Builder:
         return quicksum(terms) + constant, constant + float(factors @ self._point[columns])
 
     def _variable(self, low: float, high: float, value: float, kind: str = "C") -> Any:
-        bounds = {"lb": None if low == -np.inf else low, "ub": None if high == np.inf else high}
+        bounds: dict[str, Any] = {
+            "lb": None if low == -np.inf else low,
+            "ub": None if high == np.inf else high,
+        }
         self._values.append((self.model.addVar(vtype=kind, **bounds), value))
         return self._values[-1][0]
