@@ -63,13 +63,13 @@ def subplots(
 
 def legend_above(figure: Figure, columns: int = 3) -> None:
     """Replace the legends of all axes by one above them, where it covers no data."""
-    entries = {}
+    entries: dict[str, Any] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
         if (legend := axes.get_legend()) is not None:
             legend.remove()
-    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+    figure.legend(list(entries.values()), list(entries), loc="outside upper center", ncols=columns)
 
 
 def reference_line(axes: Axes, value: float, label: str, style: str = "--") -> None:
