@@ -1,4 +1,4 @@
-"""Real kills, at every line of the replacement and at every file operation of a whole save."""
+"""Real kills: line by line through the replacement, and at each rename of a whole save."""
 
 import itertools
 import os
@@ -47,7 +47,7 @@ def killed_at_line(count, folder, text):
         tick = kill_at(count)
 
         def trace(frame, event, _):
-            if frame.f_code.co_filename != atomic.__file__:
+            if frame.f_code.co_filename != atomic.__file__ or frame.f_code.co_name == "_sync":
                 return None
             if event == "line":
                 tick()

@@ -50,8 +50,8 @@ def test_a_gap_is_never_rounded_down():
 
 
 def test_the_layout_measures_distance_and_places_every_bus(tmp_path):
-    measured = make_case(tmp_path / "km", TWO_BUS + "edit line.main units=m length=2500\n").feeder
-    assert lay_out(measured).distance == pytest.approx([0, 2.5], abs=1e-5)
+    measured = make_case(tmp_path / "km", TWO_BUS + "edit line.main units=mi length=1\n").feeder
+    assert lay_out(measured).distance == pytest.approx([0, 1.609344], abs=1e-5)
     feeder = random_case(tmp_path, 3, buses=12, loops=1).feeder
     automatic = lay_out(feeder)
     assert not automatic.is_geographic
