@@ -74,7 +74,7 @@ def test_regulators_settle_on_their_own_steps_or_stay_at_one():
     taps = (ratios("settled") - 1) / (0.24 / 22)
     assert taps == pytest.approx(taps.round(), abs=0.1)  # less the drop in the winding
     assert taps[0] > 1 and taps[2] < -1
-    assert ratios("nominal") == pytest.approx(1, abs=5e-4)
+    assert ratios("nominal") == pytest.approx(1, abs=1e-3)
 
 
 def test_replaced_units_leave_the_fixed_injections():

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import TWO_BUS
 
 from derdispatch.errors import InputError
 from derdispatch.network.engine import Engine
 from derdispatch.network.opendss import read_feeder
+from support import TWO_BUS
 
 CIRCUIT = TWO_BUS.split("set voltagebases")[0]
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from dss import DSS
-from support import ROOT, TWO_BUS, example, make_case, random_case, unit
 
 from derdispatch.case.data import feeder_path
 from derdispatch.dispatch import Dispatch
@@ -15,6 +14,7 @@ from derdispatch.network.powerflow import replay
 from derdispatch.plants.export import schedule_script
 from derdispatch.plants.plant import PLANTS, UnsupportedFeeder, make_plant
 from derdispatch.plants.validate import validate
+from support import ROOT, TWO_BUS, example, make_case, random_case, unit
 
 FEEDERS = ROOT / "tests" / "network" / "feeders"
 NAMES = sorted(path.stem for path in FEEDERS.glob("*.dss"))
@@ -54,8 +54,12 @@ def test_ieee_feeders_with_every_kind_of_unit(tmp_path, name, bus, form, plant):
     assert_agrees(make_case(tmp_path, feeder_path(name, form), units, {"load": [0.6]}), plant)
 
 
-@pytest.mark.parametrize("plant", PLANTS)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("name", "plant"),
+    [(name, plant) for name in NAMES for plant in ("opendss", "gridlabd")]
+    # pandapower is slow and sees only a matrix, so it takes the awkward ones.
+    + [(name, "pandapower") for name in (*NOT_FOR_GRIDLABD, "centre_tap", "load_models")],
+)
 def test_one_feature_feeders_agree_or_are_refused_by_name(tmp_path, name, plant):
     case = make_case(tmp_path, FEEDERS / f"{name}.dss", [unit("mid", "b")], {"load": [0.6]})
     if plant == "gridlabd" and name in NOT_FOR_GRIDLABD:

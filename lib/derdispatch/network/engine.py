@@ -33,6 +33,7 @@ class Engine:
         self.context = new_context()
         self.circuit = self.context.ActiveCircuit
         self.history: list[str] = []  # our commands since the script's last
+        self.tolerance: float = TOLERANCES[0]  # the tightest that the circuit has allowed
         self._scratch = scratch
         try:
             self._compile()

@@ -37,7 +37,8 @@ def read_loads(
 
     `voltage` is the solved base case, with ground's zero appended; `bases` is by bus.
     """
-    terms, groundings, cut_off, floating = [], [], [], []
+    terms: list[Term] = []
+    groundings, cut_off, floating = [], [], []
     for load in engine.circuit.Loads:
         name, nodes, delta = load.Name.lower(), engine.element_nodes()[0], load.IsDelta
         pairs = _pairs(nodes, load.Phases, delta)

@@ -99,7 +99,7 @@ def _assemble(
         node_number=np.array([number for _, number in names])[live],
         base_v=base_v,
         base_case_voltage=base_case,
-        elements=tuple(e for e in (replace(e, nodes=place[e.nodes]) for e in elements) if _acts(e)),
+        elements=tuple(e for e in (_placed(e, place) for e in elements) if _acts(e)),
         loads=_loads(terms, place, base_v, base_case),
         source_bus=sources[0].buses[0],
         source_admittance=sparse.csr_array((len(node_bus), len(node_bus))),
@@ -160,6 +160,13 @@ def _energised(elements: list[Element], terms: list[Term], source: np.ndarray) -
     graph = sparse.coo_array((np.ones(keep.sum()), (start[keep], end[keep])), (len(source),) * 2)
     _, island = connected_components(graph, directed=False)
     return np.isin(island, island[source != 0])
+
+
+def _placed(element: Element, place: np.ndarray) -> Element:
+    """The element on the model's nodes. An end that is wholly open touches no bus."""
+    largest = np.abs(element.admittance).reshape(len(element.nodes), -1).max(axis=1)
+    closed = largest[:, None] > OPEN_BELOW_SIEMENS
+    return replace(element, nodes=np.where(closed, place[element.nodes], GROUND))
 
 
 def _acts(element: Element) -> bool:

@@ -63,7 +63,7 @@ class GridlabdPlant(IteratedPlant):
                 coupling.admittance @ voltage[np.r_[coupling.primary, secondary]]
             )
         power = voltage * drawn.conj()
-        for node in np.flatnonzero(np.abs(power - self._power) > 1e-13 * np.abs(power)):
+        for node in np.flatnonzero(np.abs(power - self._power) > 1e-13 * np.abs(power)).tolist():
             self._set(f"bus{self._bus[node]}", "constant_power", node, power[node])
             self._power[node] = power[node]
         swings = [coupling.gain @ voltage[coupling.primary] for coupling in sweep.couplings]

@@ -13,7 +13,6 @@ from scipy import sparse
 
 from derdispatch.network.feeder import GROUND, Element, Feeder
 from derdispatch.network.injections import listed
-from derdispatch.network.opendss import OPEN_BELOW_SIEMENS
 from derdispatch.plants.plant import UnsupportedFeeder
 
 NOMINAL_V = 1000.0  # every tree is referred to this level
@@ -101,8 +100,7 @@ def _sorted_elements(
     odd = {bus for bus, n in nodes_of.items() if len(n) > 3 or not feeder.is_phase[n].all()}
     with_neutral = []
     for element in feeder.elements:
-        closed = np.abs(element.admittance).max(axis=1) > OPEN_BELOW_SIEMENS
-        live = element.nodes.ravel()[closed & (element.nodes.ravel() != GROUND)]
+        live = element.nodes[element.nodes != GROUND]
         buses = list(dict.fromkeys(feeder.node_bus[n] for n in live))
         if odd.intersection(buses):
             with_neutral.append(element)
