@@ -15,6 +15,7 @@ from derdispatch.network.feeder import merge_terminals
 
 # Below this many entries of W, dense products beat sparse triangular solves.
 DENSE_ENTRIES = 150_000
+COMPILED_NODES = 2000  # from here on, the compiled solves repay loading numba
 
 
 def times(matrix: sparse.sparray, x: np.ndarray) -> np.ndarray:
@@ -54,6 +55,10 @@ class Circuit:
             self._w = self._factor.solve(self.to_nodes.toarray().astype(complex))
             self._z = self.incidence @ self._w
             self._w_conj, self._z_conj = self._w.conj(), self._z.conj()
+        elif feeder.size >= COMPILED_NODES:
+            from derdispatch.certified.triangular import CompiledFactor
+
+            self._factor = CompiledFactor(self._factor)
 
     def node_drop(self, current: np.ndarray) -> np.ndarray:
         """W i"""

@@ -55,7 +55,7 @@ class Sensitivities:
         self.voltage = -circuit.node_drop(self.current)
         self.across = np.ascontiguousarray(times(circuit.incidence, self.voltage))
         self.losses = _symmetric(self.voltage, times(circuit.form, self.voltage))
-        self._probes: tuple[np.ndarray, np.ndarray] | None = None
+        self._watched: np.ndarray | None = None
 
     def curvature(self, state: State, price: np.ndarray) -> np.ndarray:
         """The Hessian of the Lagrangian's loss and terminal terms."""
@@ -77,7 +77,8 @@ class Sensitivities:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The watched rows' Jacobian (steps, 2 units, rows), and their terms of the Hessian."""
         rows = self.problem.rows
-        if self._probes is None:
+        if watched is not self._watched:
+            self._watched = watched
             used, place = np.unique(watched, return_inverse=True)
             pick = self.group[:, None], slice(None), place.reshape(watched.shape)
             a, b = (times(m[used], self.voltage)[pick] for m in (rows.left, rows.right))

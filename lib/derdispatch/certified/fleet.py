@@ -41,7 +41,16 @@ class Fleet:
         self.spent = self.discharge_limit / units.eta_discharge
 
     def centre(self) -> np.ndarray:
-        return np.array([0.4, 0, 0.25, 0.25, 0, 0.5])[:, None, None] * np.ones(self.shape)
+        """A point well inside every limit, at which the batteries hold their charge."""
+        x = np.array([0.4, 0, 0.25, 0.25, 0, 0.5])[:, None, None] * np.ones(self.shape)
+        x[CHARGE], x[DISCHARGE] = (
+            0.25 / (1 + 9 * (other == 0)) for other in (self.spent, self.stored)
+        )
+        held = (self.soc_start - self.soc_low) / np.where(
+            self.soc_range > 0, self.soc_range, np.inf
+        )
+        x[SOC] = np.clip(held, 0.1, 0.9)
+        return x
 
     def injection(self, x: np.ndarray) -> np.ndarray:
         """kW + j kvar fed to the grid. Linear, and x may have further axes after its first."""

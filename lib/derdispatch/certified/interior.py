@@ -1,29 +1,32 @@
 """One primal-dual interior-point loop (Mehrotra's) on the units' set-points.
 
-The network is never a variable: each iteration takes its state and prices from sweeps. The watched
-limits are elastic. Each step may break them by one margin, at a high price, so the loop has an
-answer where no dispatch is feasible: the least-violating one.
+The network is never a variable: each iteration takes its state and prices from sweeps.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from derdispatch.certified import cones
 from derdispatch.certified.curvature import Sensitivities, gauss_newton
+from derdispatch.certified.elastic import ElasticRows, barrier_weights, exchange, overlooked
 from derdispatch.certified.fleet import SLACK_OFFSET, Fleet
 from derdispatch.certified.newton import NewtonSystem
 from derdispatch.certified.problem import Problem, State
 from derdispatch.certified.rows import RowValues
+from derdispatch.errors import SolverError
 
 GAP_TOLERANCE = 3e-6  # relative
 ROW_TOLERANCE = 2e-8  # pu
 ENERGY_TOLERANCE_KWH = 1e-6
 MAX_ITERATIONS = 100
 RESTART_GAP = 3e-2  # later solves start from the iterate at this gap, which is still well centred
-# At this gap, an unwatched row broken by this much ends the loop: it would stay broken.
-LOOK_AROUND_GAP, CLEAR_EXCESS = 1e-2, 2e-3
+# (gap, pu): with no row watched, one broken by this much ends the loop, as it would stay broken.
+LOOK_AROUND = (0.3, 0.02), (0.01, 0.002)
 TO_BOUNDARY = 0.99
+EXCHANGE_GAP = 3e-4  # below this gap the watched rows stay as they are
+TRUSTED_PU, MAX_HALVINGS = 0.02, 8
 GAUSS_NEWTON_PRICE = 0.25  # above this marginal loss, Gauss-Newton curvature is too rough
 GAUSS_NEWTON_ITERATIONS = 20
 STALE_MOVE = 0.03  # of the fleet's rating
@@ -55,6 +58,7 @@ class Outcome:
     """An iterate with the network's exact response to it."""
 
     point: Point
+    watched: np.ndarray
     state: State
     price: np.ndarray  # at each terminal, beyond the tariff
     unit_price: np.ndarray  # what a unit's kW and kvar earn
@@ -62,12 +66,13 @@ class Outcome:
     values: RowValues | None
     gradient: np.ndarray  # of the Lagrangian, but for the units' limits
     imbalance: np.ndarray
+    row_error: float  # how far a watched row is beyond its margin
     value: float
     size: float  # what the gap is relative to
     gap: float  # relative, and an estimate: the bound proves it
     converged: bool
     iterations: int = 0
-    restart: Point | None = None
+    restart: tuple[np.ndarray, Point] | None = None
 
 
 class InteriorPoint:
@@ -80,52 +85,45 @@ class InteriorPoint:
         self.problem, self.fleet = problem, fleet
         self.watched, self.margin_price = watched, margin_price
         self.rating = fleet.pv_kva + fleet.battery_kva
+        self.row_weight = barrier_weights(watched.shape[1])
         self._sensitivities: Sensitivities | None = None
 
     def solve(self, start: Point | None = None, iterations: int = MAX_ITERATIONS) -> Outcome:
         now = self._assess(start or self._centre(), None)
-        restart, unchecked = None, True
+        restart, looks = None, [] if self.watched.size else list(LOOK_AROUND)
         for iteration in range(iterations):
             if restart is None and now.gap < RESTART_GAP:
-                restart = now.point
+                restart = now.watched, now.point
             if now.converged:
                 break
-            if unchecked and now.gap < LOOK_AROUND_GAP:
-                unchecked = False
-                if self.overlooked(self.problem.rows.at(now.state.voltage).excess) > CLEAR_EXCESS:
+            if looks and now.gap < looks[0][0]:
+                excess = self.problem.rows.at(now.state.voltage).excess
+                if overlooked(excess, now.watched) > looks.pop(0)[1]:
                     break
             try:
-                now = self._assess(self._step(now, iteration), now)
+                now = self._advance(now, *self._step(now, iteration))
             except np.linalg.LinAlgError:
                 break
         else:
             iteration = iterations
         return replace(now, iterations=iteration, restart=restart)
 
-    def overlooked(self, excess: np.ndarray) -> float:
-        """How far a row that is not watched is broken, beyond its step's margin."""
-        margin = np.take_along_axis(excess, self.watched, axis=1).max(axis=1, initial=0)
-        return float((excess.max(axis=1) - margin).max())
-
     def _centre(self) -> Point:
         problem, fleet, x = self.problem, self.fleet, self.fleet.centre()
         steps, count = self.watched.shape
         state = problem.state(fleet.injection(x), None, 1e-2)
-        # A tenth of what moving one unit through its range is worth.
+        # About what moving one unit through its range is worth.
         worth = np.abs(problem.weight[:, 0] * state.losses).mean() / max(fleet.shape[1], 1)
-        barrier = 0.1 * (
-            worth + (np.abs(problem.tariff).mean() + problem.wear) * self.rating.mean()
-        )
+        barrier = worth + (np.abs(problem.tariff).mean() + problem.wear) * self.rating.mean()
         barrier = max(barrier, 1e-9 * self.rating.mean(), 1e-12)
         row_slack = np.zeros((steps, 0))
         if count:
             excess = np.take_along_axis(problem.rows.at(state.voltage).excess, self.watched, 1)
             margin = np.maximum(excess.max(axis=1, keepdims=True), 0) + 0.01
             row_slack = np.c_[margin - excess, margin]
-            barrier = max(barrier, 10 * barrier)
         discs, slacks = fleet.discs(x), fleet.slacks(x) + SLACK_OFFSET
         head = barrier / cones.determinant(1.0, discs)
-        row_dual = barrier / row_slack
+        row_dual = barrier * self.row_weight / row_slack
         if count:
             row_dual[:, -1] = self.margin_price
         duals = barrier / slacks, head, -head * discs
@@ -140,11 +138,17 @@ class InteriorPoint:
         state = problem.state(fleet.injection(x), last and last.state.across, tolerance)
         multiplier, values = np.zeros((len(x[0]), problem.rows.size)), None
         row_gap = row_error = penalty = 0.0
-        if self.watched.size:
+        watched = last.watched if last else self.watched
+        if watched.size:
             values = problem.rows.at(state.voltage)
+            if last and last.gap > EXCHANGE_GAP:
+                watched, slack, dual = exchange(
+                    values.excess, watched, point.row_slack, point.row_dual
+                )
+                point = replace(point, row_slack=slack, row_dual=dual)
             dual, margin = point.row_dual[:, :-1], point.row_slack[:, -1:]
-            np.put_along_axis(multiplier, self.watched, dual, axis=1)
-            excess = np.take_along_axis(values.excess, self.watched, axis=1)
+            np.put_along_axis(multiplier, watched, dual, axis=1)
+            excess = np.take_along_axis(values.excess, watched, axis=1)
             unpriced = np.abs(self.margin_price - dual.sum(axis=1, keepdims=True))
             row_gap = (dual * np.abs(excess - margin)).sum() + (unpriced * margin).sum()
             row_error, penalty = (excess - margin).max(), self.margin_price * margin.sum()
@@ -170,6 +174,7 @@ class InteriorPoint:
             raise np.linalg.LinAlgError("the iterate is not finite")
         return Outcome(
             point,
+            watched,
             state,
             price,
             unit_price,
@@ -177,6 +182,7 @@ class InteriorPoint:
             values,
             gradient,
             imbalance,
+            row_error,
             value,
             size,
             gap,
@@ -191,23 +197,35 @@ class InteriorPoint:
         if now.values is None and not rough:
             return gauss_newton(problem, now.state), None
         injection, known = self.fleet.injection(now.point.x), self._sensitivities
-        if known is None or (
-            np.abs(injection - known.injection).sum(axis=1).max() > STALE_MOVE * self.rating.sum()
-        ):
+        stale = (STALE_MOVE + min(now.gap, 0.5)) * self.rating.sum()
+        if known is None or np.abs(injection - known.injection).sum(axis=1).max() > stale:
             known = self._sensitivities = Sensitivities(problem, now.state, injection)
         curvature = known.curvature(now.state, now.price)
         if now.values is None:
             return curvature, None
-        jacobian, of_rows = known.rows(now.values, self.watched, now.point.row_dual[:, :-1])
+        jacobian, of_rows = known.rows(now.values, now.watched, now.point.row_dual[:, :-1])
         return curvature + of_rows, jacobian
 
-    def _step(self, now: Outcome, iteration: int) -> Point:
+    def _advance(self, now: Outcome, move: Point, length: float) -> Outcome:
+        """Take the step, or a shorter one where the network strays from its linear model."""
+        for _ in range(MAX_HALVINGS):
+            with suppress(SolverError):
+                reached = self._assess(now.point.moved(move, length), now)
+                if reached.row_error <= now.row_error + TRUSTED_PU:
+                    return reached
+            length /= 2
+        raise np.linalg.LinAlgError("no step is short enough")
+
+    def _step(self, now: Outcome, iteration: int) -> tuple[Point, float]:
         fleet, point = self.fleet, now.point
         slacks, discs = fleet.slacks(point.x) + SLACK_OFFSET, fleet.discs(point.x)
         disc_dual = point.disc_head, point.disc_tail
         scaling, weights = cones.Scaling(discs, disc_dual), point.slack_dual / slacks
         curvature, jacobian = self._derivatives(now, iteration)
-        rows = None if jacobian is None else _ElasticRows(self, now, jacobian)
+        rows = None
+        if jacobian is not None and now.values is not None:
+            excess = np.take_along_axis(now.values.excess, now.watched, axis=1)
+            rows = ElasticRows(excess, jacobian, point.row_slack, point.row_dual, self.margin_price)
         system = NewtonSystem(fleet, weights, scaling, curvature, rows and rows.stiffness())
 
         def direction(
@@ -252,55 +270,10 @@ class InteriorPoint:
         move, _, _, nearness = direction(
             (target - d_slacks * move.slack_dual) / slacks,
             scaling.target(target, d_discs, (move.disc_head, move.disc_tail)),
-            (target - move.row_slack * move.row_dual) / point.row_slack,
+            (target * self.row_weight - move.row_slack * move.row_dual) / point.row_slack,
         )
         length = TO_BOUNDARY / max(nearness, TO_BOUNDARY)
-        if __import__("os").environ.get("IPDEBUG"):
-            print(
-                f"{iteration:3d} f={now.value:.8f} gap={now.gap:.1e} mu={barrier:.1e} tgt={target:.1e} a={length:.3f} imb={np.abs(now.imbalance).max():.0e}",
-                f"eps={point.row_slack[:, -1].max():.1e} res={np.abs(rows.residual).max():.1e} z={point.row_dual[:, :-1].max():.1e}"
-                if rows
-                else "",
-                self._sensitivities is not None,
-            )
-        return point.moved(move, length)
-
-
-class _ElasticRows:
-    """The rows  g - margin + slack = 0  and each step's margin, eliminated from the system."""
-
-    def __init__(self, loop: InteriorPoint, now: Outcome, jacobian: np.ndarray) -> None:
-        assert now.values is not None
-        slack, self.dual = now.point.row_slack, now.point.row_dual
-        self.jacobian, self.margin_price = jacobian, loop.margin_price
-        excess = np.take_along_axis(now.values.excess, loop.watched, axis=1)
-        self.residual = excess - slack[:, -1:] + slack[:, :-1]
-        self.weight = self.dual / slack
-        self.total = self.weight.sum(axis=1, keepdims=True)
-
-    def error(self) -> float:
-        """What the rows' departure from their linear model is worth."""
-        return float(np.abs(self.residual * self.dual[:, :-1]).sum())
-
-    def stiffness(self) -> np.ndarray:
-        """The root of a weighted covariance of the rows' gradients, with zero as the margin's."""
-        gradients = np.concatenate([self.jacobian, 0 * self.jacobian[:, :, :1]], axis=2)
-        mean = gradients @ (self.weight / self.total)[:, :, None]
-        spread = (gradients - mean) * np.sqrt(self.weight)[:, None]
-        return spread
-
-    def force(self, target: np.ndarray) -> np.ndarray:
-        """How the change of the rows' duals would push the units if none moved."""
-        return -(self.jacobian @ self._moves(target, 0.0)[1][:, :-1, None])[..., 0]
-
-    def moves(self, target: np.ndarray, fed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._moves(target, (fed[:, None] @ self.jacobian)[:, 0])
-
-    def _moves(self, target: np.ndarray, rise: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        rise = np.c_[self.residual + rise, np.zeros(len(target))]
-        wanted = (target + self.weight * rise).sum(axis=1, keepdims=True) - self.margin_price
-        slack = wanted / self.total - rise
-        return slack, target - self.dual - self.weight * slack
+        return move, length
 
 
 def _barrier(point: Point, slacks: np.ndarray, discs: np.ndarray) -> float:

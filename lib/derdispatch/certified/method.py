@@ -16,7 +16,7 @@ from derdispatch.certified.fleet import Fleet
 from derdispatch.certified.interior import Outcome
 from derdispatch.certified.problem import Problem
 from derdispatch.certified.rows import Rows
-from derdispatch.certified.search import Answer, Search
+from derdispatch.certified.search import REPAIR_GAP, Answer, Search
 from derdispatch.dispatch import Method, Solution
 from derdispatch.errors import SolverError
 
@@ -80,7 +80,7 @@ class Certified:
             proven = self._proves_infeasible(problem, relaxed.outcome)
             if not proven:  # perhaps breaking a limit was only too cheap
                 search.margin_price *= 100
-                stricter = search.solve(fleet, relaxed.watched)
+                stricter = search.solve(fleet, relaxed.outcome.watched)
                 relaxed = stricter if stricter.outcome.converged else relaxed
                 proven = not relaxed.feasible and self._proves_infeasible(problem, relaxed.outcome)
         if not relaxed.outcome.converged:
@@ -93,10 +93,11 @@ class Certified:
             answer = search.repair(relaxed)
             if relaxed.feasible and not answer.feasible:
                 raise SolverError("it met the limits only by charging and discharging at once")
+            cost = (answer.outcome.value - relaxed.outcome.value) / answer.outcome.size
+            price = "no cost" if cost <= REPAIR_GAP else f"a cost of {100 * cost:.2g} %, in the gap"
             notes.append(
-                "The relaxation charged and discharged a battery at once. Each battery was confined "
-                "to one direction at each step and the case solved again; any gap includes the "
-                "cost of that repair."
+                "The relaxation charged and discharged a battery at once. Giving each battery one "
+                f"direction at each step repaired that, at {price}."
             )
         outcome = answer.outcome
         pull = problem.node_pull(outcome.state, outcome.values, outcome.multiplier)

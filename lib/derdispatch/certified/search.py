@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from derdispatch.certified.elastic import overlooked
 from derdispatch.certified.fleet import CHARGE, DISCHARGE, Fleet
 from derdispatch.certified.interior import InteriorPoint, Outcome, Point
 from derdispatch.certified.problem import Problem
 from derdispatch.errors import SolverError
 
 FEASIBLE_PU = 2e-7
-FIRST_WATCHED = 32
+FIRST_WATCHED = 48, 128  # the least and the most rows to begin with
+NEAR_PU = 0.002
 MARGIN_PRICE = 300.0  # for each pu and each kVA of the fleet; raised where that proves too low
 SOC_TOLERANCE_KWH = 1e-5
 REPAIR_GAP = 2e-5  # a repair this close to the relaxation is not worth improving
@@ -21,7 +23,6 @@ REPAIR_ROUNDS = 3
 class Answer:
     outcome: Outcome
     fleet: Fleet
-    watched: np.ndarray
     worst_excess: float  # over all rows, in pu
 
     @property
@@ -35,14 +36,15 @@ class Answer:
         soc = self.fleet.dispatch(self.outcome.point.x).soc_kwh(case)
         return bool((soc > case.soc_limits_kwh[1] + SOC_TOLERANCE_KWH).any())
 
-    def shifted(self, by: int, steps: int) -> tuple[np.ndarray, Point | None]:
+    def shifted(self, by: int, steps: int) -> tuple[np.ndarray, Point]:
         """The watched rows and a starting point for a later horizon."""
-        source = np.minimum(np.arange(steps) + by, len(self.watched) - 1)
-        start = self.outcome.restart and self.outcome.restart.at_steps(source)
-        if self.watched.size and self.worst_excess < -1e-3:  # nothing binds any longer
+        watched, point = self.outcome.restart or (self.outcome.watched, self.outcome.point)
+        source = np.minimum(np.arange(steps) + by, len(watched) - 1)
+        start = point.at_steps(source)
+        if watched.size and self.worst_excess < -NEAR_PU:  # nothing binds any longer
             none = np.zeros((steps, 0))
-            return none.astype(int), start and replace(start, row_slack=none, row_dual=none)
-        return self.watched[source], start
+            return none.astype(int), replace(start, row_slack=none, row_dual=none)
+        return watched[source], start
 
 
 class Search:
@@ -59,16 +61,17 @@ class Search:
         if watched is None:
             watched = np.zeros((fleet.shape[0], 0), int)
         while True:
-            loop = InteriorPoint(self.problem, fleet, watched, self.margin_price)
-            outcome = loop.solve(start)
+            outcome = InteriorPoint(self.problem, fleet, watched, self.margin_price).solve(start)
+            watched = outcome.watched
             self.iterations += outcome.iterations
             excess = rows.at(outcome.state.voltage).excess
-            if loop.overlooked(excess) <= FEASIBLE_PU:
+            if overlooked(excess, watched) <= FEASIBLE_PU:
                 if outcome.converged or start is None:
-                    return Answer(outcome, fleet, watched, excess.max())
+                    return Answer(outcome, fleet, excess.max())
             else:
+                broken = int((excess > -NEAR_PU).sum(axis=1).max())
+                count = max(int(np.clip(broken, *FIRST_WATCHED)), 2 * watched.shape[1])
                 np.put_along_axis(excess, watched, np.inf, axis=1)
-                count = max(FIRST_WATCHED, 2 * watched.shape[1])
                 watched = np.argsort(-excess, axis=1)[:, :count]
             start = None
 
@@ -91,7 +94,9 @@ class Search:
         return best
 
     def _confined(self, charging: np.ndarray, like: Answer) -> Answer:
-        return self.solve(Fleet(self.problem.case, self.problem.wear, charging), like.watched)
+        return self.solve(
+            Fleet(self.problem.case, self.problem.wear, charging), like.outcome.watched
+        )
 
 
 def _cost(answer: Answer) -> float:

@@ -61,11 +61,12 @@ def describe_violations(reached: pd.DataFrame, time: pd.DatetimeIndex) -> list[s
         named = ", ".join(places[:MAX_PLACES])
         if len(places) > MAX_PLACES:
             named += f" and {len(places) - MAX_PLACES} more"
+        first, last = time[rows.step.min()], time[rows.step.max()]
+        span = f", from {first} to {last}" if last > first else ""
         lines.append(
-            f"The {kind} is broken at {named}, in {rows.step.nunique()} of {len(time)} steps from "
-            f"{time[rows.step.min()]} to {time[rows.step.max()]}. The worst is {worst['where']} at "
-            f"{time[worst.step]}: {worst.value:.6g} against {worst.bound:.6g} {worst.units}, "
-            f"off by {worst.excess:.3g} {worst.units}."
+            f"The {kind} is broken at {named}, in {rows.step.nunique()} of {len(time)} steps{span}. "
+            f"The worst is {worst['where']} at {time[worst.step]}: {worst.value:.6g} against "
+            f"{worst.bound:.6g} {worst.units}, off by {worst.excess:.3g} {worst.units}."
         )
     return lines
 
