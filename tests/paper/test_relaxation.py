@@ -103,7 +103,7 @@ def lift(relaxation, case, dispatch, voltage, step):
         "discharge": battery.clip(0),
         "charge": (-battery).clip(0),
         "battery_q": dispatch.battery_kvar[step],
-        "soc": soc[step + 1],
+        "soc": soc[step + 1] / case.step_hours,
     }
     for name, values in in_kw.items():
         for g, variable in getattr(model, name).items():

@@ -132,3 +132,13 @@ def test_the_price_is_the_rise_in_losses_for_a_unit_of_load(tmp_path):
 
     rise = (solved(201).objective - solved(199).objective) / 2
     assert solved(200).multipliers.price[0, 0] == pytest.approx(rise, rel=1e-2)
+
+
+@pytest.mark.parametrize("alpha", [0, 0.05, 0.0922, 1])
+def test_a_full_battery_is_not_overfilled_at_one_minute_steps(alpha):
+    case = scd_case(pv_kva=100).with_settings(objective="battery_tracking", horizon_steps=6)
+    swing_kw = -30 * np.cos(np.pi * np.arange(len(case.profiles.time)) / 6)
+    case = replace(case, profiles=replace(case.profiles, fleet_kw=swing_kw))
+    relaxed = scd.penalty(case.window(0, case.units.battery_kwh), alpha)
+    stored_kwh = np.cumsum(0.95 * relaxed.charge_kw - relaxed.discharge_kw / 0.95) / 60
+    assert stored_kwh.max() < 1e-4

@@ -22,6 +22,8 @@ class Cost:
 
     unit: float  # f times this is in the objective's own unit
     last_step_only: bool = False
+    # What the solvers see is f times this, which keeps it and alpha above their tolerances.
+    scale: float = 1e2
 
 
 def add_objective(model: ConcreteModel, case: Case) -> Cost:
@@ -43,15 +45,17 @@ def add_objective(model: ConcreteModel, case: Case) -> Cost:
         case "voltage_deviation":
             errors, cost = [square - 1 for square in squared_voltages(model, case)], Cost(1)
         case "head_tracking":
-            errors, cost = [head - model.data.reference], Cost(BASE_KW * energy)
+            errors, cost = [head - model.data.reference], Cost(BASE_KW * energy, scale=1e4)
         case "battery_tracking":
             fleet = quicksum(model.discharge[g] - model.charge[g] for g in model.batteries)
-            errors, cost = [fleet - model.data.reference], Cost(BASE_KW * energy)
+            errors, cost = [fleet - model.data.reference], Cost(BASE_KW * energy, scale=1e4)
         case "soc_tracking":
             target = settings.soc_target * units.battery_kwh / BASE_KW
             stuck = (case.soc_initial_kwh / BASE_KW - target)[units.battery_kva == 0]
-            errors = [model.soc[g] - target[g] for g in model.batteries] + stuck.tolist()
-            cost = Cost(BASE_KW**2, last_step_only=True)
+            errors = [
+                case.step_hours * model.soc[g] - target[g] for g in model.batteries
+            ] + stuck.tolist()
+            cost = Cost(BASE_KW**2, last_step_only=True, scale=1e4)
         case unknown:
             raise ValueError(f"unknown objective {unknown!r}")
     model.linear, model.priced = Expression(expr=linear), Expression(expr=priced)

@@ -171,15 +171,18 @@ def add_inverter_limits(model: ConcreteModel, case: Case) -> None:
 
 
 def add_state_of_charge(model: ConcreteModel, case: Case, standing_eta: np.ndarray | None) -> None:
-    """With `standing_eta`, the simplified battery of Section III: one standing loss, no other."""
-    units, dt = case.units, case.step_hours
+    """With `standing_eta`, the simplified battery of Section III: one standing loss, no other.
+
+    `soc` is B / dt. With B itself, one-minute steps leave the solver visibly over the limits.
+    """
+    units = case.units
 
     def energy(m: ConcreteModel, g: int) -> Any:
         if standing_eta is not None:
             net = m.discharge[g] - m.charge[g]
-            return m.soc[g] == standing_eta[g] * m.data.soc_before[g] - dt * net
+            return m.soc[g] == standing_eta[g] * m.data.soc_before[g] - net
         stored = units.eta_charge[g] * m.charge[g] - m.discharge[g] / units.eta_discharge[g]
-        return m.soc[g] == m.data.soc_before[g] + dt * stored
+        return m.soc[g] == m.data.soc_before[g] + stored
 
     model.energy = Constraint(model.batteries, rule=energy)
     model.soc_floor = Constraint(model.batteries, rule=lambda m, g: m.data.soc_low[g] <= m.soc[g])

@@ -19,7 +19,6 @@ from derdispatch.solvers.status import Status
 
 MOST_VARIABLES = 1_000_000
 VARIABLES_FOR_EACH_NODE = 10  # about; enough to refuse a model before building it
-COST_SCALE = 1e2  # keeps losses near one and a small alpha above the solvers' tolerances
 
 
 class Relaxation:
@@ -80,7 +79,7 @@ class Relaxation:
             raise Unsolved(answer, proven=refuted and not reason)
         bound = None
         if answer.multipliers is not None:
-            unpenalised = replace(program, cost=COST_SCALE * self._cost(case).ravel())
+            unpenalised = replace(program, cost=self.cost.scale * self._cost(case).ravel())
             bound = unpenalised.dual_bound(answer.multipliers)
         return self.read(case, alpha, answer, bound, reason)
 
@@ -100,7 +99,7 @@ class Relaxation:
         if discharging is not None:
             upper[:, step.columns["discharge"]] *= discharging[:, self.model.batteries]
             upper[:, step.columns["charge"]] *= ~discharging[:, self.model.batteries]
-        cost = COST_SCALE * (self._cost(case) + alpha * self._penalty)
+        cost = self.cost.scale * (self._cost(case) + alpha * self._penalty)
         rhs, lower = step.rhs(self.data(case)), np.tile(step.lower, steps)
         return ConicProgram(self._structure(steps), cost.ravel(), rhs, lower, upper.ravel())
 
@@ -140,10 +139,12 @@ class Relaxation:
             charge_kw=charge,
             discharge_kw=discharge,
             soc_kwh=np.where(
-                case.units.battery_kva > 0, kw("soc", batteries), case.soc_initial_kwh
+                case.units.battery_kva > 0,
+                case.step_hours * kw("soc", batteries),
+                case.soc_initial_kwh,
             ),
             step_objective=self.cost.unit * value,
-            model_bound=self.cost.unit * bound / COST_SCALE
+            model_bound=self.cost.unit * bound / self.cost.scale
             if bound is not None and finite
             else None,
             no_bound_reason=reason or (None if finite else f"{answer.solver} proved none"),
@@ -160,7 +161,7 @@ class Relaxation:
 
     def _structure(self, steps: int) -> Structure:
         if self._tiled is None or self._tiled[0] != steps:
-            curvature = COST_SCALE * self._curvature(steps)
+            curvature = self.cost.scale * self._curvature(steps)
             structure = self.step.tile(curvature, {"soc_before": "soc"})
             self._tiled = steps, structure
         return self._tiled[1]
@@ -184,9 +185,9 @@ class Relaxation:
         column = REFERENCE_COLUMN.get(case.settings.objective)
         in_kw = {
             "sun": case.pv_available_kw[:, self.model.pvs],
-            "soc_before": before[:, batteries],
-            "soc_low": low[:, batteries],
-            "soc_high": high[:, batteries],
+            "soc_before": before[:, batteries] / case.step_hours,
+            "soc_low": low[:, batteries] / case.step_hours,
+            "soc_high": high[:, batteries] / case.step_hours,
             "reference": (case.column(column) if column else np.zeros(case.steps))[:, None],
         }
         per_unit = {name: values / BASE_KW for name, values in in_kw.items()}
@@ -195,14 +196,14 @@ class Relaxation:
     def _multipliers(self, case: Case, answer: ConicSolution) -> Multipliers | None:
         if answer.multipliers is None:
             return None
-        z, rows = answer.multipliers.reshape(case.steps, -1) / COST_SCALE, self.step.rows
+        z, rows = answer.multipliers.reshape(case.steps, -1) / self.cost.scale, self.step.rows
         batteries = self.model.batteries
         inverter = z[:, rows.get("battery_inverter", slice(0))][:, 1::3]
         return Multipliers(
             price=z[:, rows["unit_active"]],
             inverter=self._by_unit(-inverter, batteries),
-            soc_floor=self._by_unit(z[:, rows["soc_floor"]], batteries),
-            soc_top=self._by_unit(z[:, rows["soc_top"]], batteries),
+            soc_floor=self._by_unit(z[:, rows["soc_floor"]] / case.step_hours, batteries),
+            soc_top=self._by_unit(z[:, rows["soc_top"]] / case.step_hours, batteries),
         )
 
     def _by_unit(self, values: np.ndarray, owners: list[int]) -> np.ndarray:

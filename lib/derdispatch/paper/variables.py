@@ -52,7 +52,7 @@ def branch_flow_variables(case: Case, grid: Grid) -> ConcreteModel:
         model.flows.append(_flow(model, grid, branch))
     nodes = grid.loaded_nodes.tolist()
     model.data.load_p, model.data.load_q = Var(nodes), Var(nodes)
-    _add_units(model, case.units)
+    _add_units(model, case.units, case.step_hours)
     return model
 
 
@@ -89,7 +89,7 @@ def _flow(model: ConcreteModel, grid: Grid, branch: Branch) -> Flow:
     return Flow(branch, w, s * scale, i * scale**2, scaled)
 
 
-def _add_units(model: ConcreteModel, units: Units) -> None:
+def _add_units(model: ConcreteModel, units: Units, step_hours: float) -> None:
     """Absent inverters get no variables: a cone of radius zero has no interior."""
     everyone = range(len(units))
     model.pvs = np.flatnonzero(units.pv_kva).tolist()
@@ -107,7 +107,7 @@ def _add_units(model: ConcreteModel, units: Units) -> None:
         ((model.unit_p, model.unit_q), units.pv_kva + units.battery_kva),
         ((model.pv_p, model.pv_q), units.pv_kva),
         ((model.battery_q,), units.battery_kva),
-        ((model.soc,), units.battery_kwh),
+        ((model.soc,), units.battery_kwh / step_hours),
     ):
         model.reach.update((v, rating[g] / BASE_KW) for f in families for g, v in f.items())
 

@@ -26,6 +26,7 @@ CAREFUL: dict[str, Any] = {
     # Clarabel takes new data only with these two off.
     "presolve_enable": False,
     "chordal_decomposition_enable": False,
+    "reduced_tol_feas": 1e-6,  # the default would pass a battery that is visibly overfull
 }
 # `ConicProgram.dual_bound` holds at any accuracy, so the last digits are not worth their time.
 QUICK = CAREFUL | {
@@ -36,7 +37,8 @@ QUICK = CAREFUL | {
     "tol_feas": 1e-7,
 }
 # An exact relaxation has blocks of rank one, on which the default regularisation breaks down.
-SEMIDEFINITE = CAREFUL | {"static_regularization_constant": 1e-6}
+REGULARISED = CAREFUL | {"static_regularization_constant": 1e-6}
+SEMIDEFINITE = REGULARISED | {"reduced_tol_feas": 1e-5}
 
 
 class Clarabel:
@@ -57,10 +59,12 @@ class Clarabel:
         answer = _run(self._solver, program)
         refined = self._solver.get_settings().iterative_refinement_enable
         rough = answer.status is Status.INACCURATE and not refined
-        if rough or answer.status in (Status.FAILED, Status.LIMIT):
-            second = _run(_set_up(program, CAREFUL), program)
-            if second.status.solved or not answer.status.solved:
-                answer = second
+        for options in (CAREFUL, REGULARISED):
+            if not rough and answer.status not in (Status.FAILED, Status.LIMIT):
+                break
+            again, rough = _run(_set_up(program, options), program), False
+            if again.status.solved or not answer.status.solved:
+                answer = again
         return replace(answer, seconds=perf_counter() - started)
 
 
