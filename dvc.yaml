@@ -509,6 +509,7 @@ stages:
       - lib/derdispatch/certified/cones.py
       - lib/derdispatch/certified/curvature.py
       - lib/derdispatch/certified/dissection.py
+      - lib/derdispatch/certified/elastic.py
       - lib/derdispatch/certified/fleet.py
       - lib/derdispatch/certified/interior.py
       - lib/derdispatch/certified/method.py
@@ -590,6 +591,7 @@ stages:
       - lib/derdispatch/certified/cones.py
       - lib/derdispatch/certified/curvature.py
       - lib/derdispatch/certified/dissection.py
+      - lib/derdispatch/certified/elastic.py
       - lib/derdispatch/certified/fleet.py
       - lib/derdispatch/certified/interior.py
       - lib/derdispatch/certified/method.py
