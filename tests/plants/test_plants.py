@@ -117,6 +117,11 @@ def test_opendss_sees_a_file_that_differs_from_the_model(tmp_path):
     assert not validate(case, idle, replay(case, idle), "opendss").passed
 
 
+def test_gridlabd_refuses_a_feeder_too_large_to_load(tmp_path):
+    with pytest.raises(UnsupportedFeeder, match="2001 buses"):
+        make_plant("gridlabd", random_case(tmp_path, seed=1, steps=1, buses=2001))
+
+
 def test_bad_arguments(tmp_path):
     case = make_case(tmp_path)
     with pytest.raises(InputError, match="opendss, pandapower, gridlabd"):

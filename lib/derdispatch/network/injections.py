@@ -76,7 +76,8 @@ def read_loads(
 
 def read_generation(engine: Engine, voltage: np.ndarray) -> tuple[list[Term], list[str]]:
     """Generators, PV systems and storage, at the output that they have in the base case."""
-    terms, held = [], []
+    terms: list[Term] = []
+    held = []
     for kind in GENERATION:
         for name in engine.each(kind):
             terms += _generation_terms(engine, f"{kind}.{name}", voltage)

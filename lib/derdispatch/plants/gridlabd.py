@@ -14,9 +14,11 @@ from derdispatch.case.model import Case
 from derdispatch.errors import SolverError
 from derdispatch.network.feeder import GROUND
 from derdispatch.plants.devices import IteratedPlant
+from derdispatch.plants.plant import UnsupportedFeeder
 from derdispatch.plants.sweep import NOMINAL_V, Sweep, as_sweep
 
 PHASES = "ABC"
+MAX_BUSES = 2000  # GridLAB-D's time to load a model grows much faster than its size
 # Values come back as text, with six digits unless complex_format asks for more.
 HEADER = """#set iteration_limit=300
 #set complex_format=%+.17lg%+.17lg%c
@@ -42,6 +44,12 @@ class GridlabdPlant(IteratedPlant):
     tolerance_pu = 1e-5
 
     def __init__(self, case: Case) -> None:
+        buses = len(set(case.feeder.node_bus))
+        if buses > MAX_BUSES:
+            raise UnsupportedFeeder(
+                f"{case.feeder.path.name} has {buses} buses, and the gridlabd plant takes at most "
+                f"{MAX_BUSES}. Use the opendss or pandapower plant."
+            )
         super().__init__(case)
         ends = np.r_[self.terminals.plus, self.terminals.minus]
         self._sweep = sweep = as_sweep(self.feeder, ends[ends != GROUND])
