@@ -16,7 +16,7 @@ from derdispatch.case.model import Case
 from derdispatch.errors import InputError
 from derdispatch.network.powerflow import replay
 from derdispatch.paper.algebra import Complex
-from derdispatch.paper.relaxation import COST_SCALE, Relaxation
+from derdispatch.paper.relaxation import Relaxation
 from derdispatch.solvers.ipopt import Ipopt, compile_model
 from derdispatch.solvers.status import Status
 
@@ -46,7 +46,7 @@ def solve_lifted(case: Case, time_limit: float = 60.0) -> LiftedResult:
     add_norm_limits(model)
     model.current_ceilings.deactivate()  # only the relaxation needs them
     penalised = model.linear + case.settings.alpha * model.penalty
-    model.objective = pyo.Objective(expr=COST_SCALE * penalised)
+    model.objective = pyo.Objective(expr=relaxation.cost.scale * penalised)
     data = model.data.component_objects(pyo.Var)
     program = compile_model(model, (model.data.soc_before, model.soc), data)
 
