@@ -175,7 +175,7 @@ def _eliminate(
 
 
 def _partition(circuit: Circuit, part_nodes: int) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each node's part, and each part's boundary nodes. Part 0 is the cut buses, if there are any."""
+    """Each node's part, and each part's boundary nodes. Part 0 is the cut buses, if any."""
     feeder = circuit.feeder
     if feeder.size < part_nodes:
         return np.zeros(feeder.size, int), [np.empty(0, int)]

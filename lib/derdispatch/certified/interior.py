@@ -21,7 +21,7 @@ GAP_TOLERANCE = 3e-6  # relative
 ROW_TOLERANCE = 2e-8  # pu
 ENERGY_TOLERANCE_KWH = 1e-6
 MAX_ITERATIONS = 100
-RESTART_GAP = 3e-2  # later solves start from the iterate at this gap, which is still well centred
+RECENTRE = 0.04  # a warm start is this share of the way from the last answer to the centre
 # (gap, pu): with no row watched, one broken by this much ends the loop, as it would stay broken.
 LOOK_AROUND = (0.3, 0.02), (0.01, 0.002)
 TO_BOUNDARY = 0.99
@@ -72,7 +72,6 @@ class Outcome:
     gap: float  # relative, and an estimate: the bound proves it
     converged: bool
     iterations: int = 0
-    restart: tuple[np.ndarray, Point] | None = None
 
 
 class InteriorPoint:
@@ -89,11 +88,12 @@ class InteriorPoint:
         self._sensitivities: Sensitivities | None = None
 
     def solve(self, start: Point | None = None, iterations: int = MAX_ITERATIONS) -> Outcome:
-        now = self._assess(start or self._centre(), None)
-        restart, looks = None, [] if self.watched.size else list(LOOK_AROUND)
+        centre = self._centre()
+        now = self._assess(
+            start.moved(centre.moved(start, -1), RECENTRE) if start else centre, None
+        )
+        looks = [] if self.watched.size else list(LOOK_AROUND)
         for iteration in range(iterations):
-            if restart is None and now.gap < RESTART_GAP:
-                restart = now.watched, now.point
             if now.converged:
                 break
             if looks and now.gap < looks[0][0]:
@@ -106,7 +106,7 @@ class InteriorPoint:
                 break
         else:
             iteration = iterations
-        return replace(now, iterations=iteration, restart=restart)
+        return replace(now, iterations=iteration)
 
     def _centre(self) -> Point:
         problem, fleet, x = self.problem, self.fleet, self.fleet.centre()
@@ -135,7 +135,7 @@ class InteriorPoint:
         tolerance = 1e-4 if last is None else min(max(1e-4 * last.gap, 1e-11), 1e-4)
         if self.watched.size:
             tolerance /= 100
-        state = problem.state(fleet.injection(x), last and last.state.across, tolerance)
+        state = problem.state(fleet.injection(x), last.state.across if last else None, tolerance)
         multiplier, values = np.zeros((len(x[0]), problem.rows.size)), None
         row_gap = row_error = penalty = 0.0
         watched = last.watched if last else self.watched
@@ -153,7 +153,7 @@ class InteriorPoint:
             row_gap = (dual * np.abs(excess - margin)).sum() + (unpriced * margin).sum()
             row_error, penalty = (excess - margin).max(), self.margin_price * margin.sum()
         pull = problem.node_pull(state, values, multiplier)
-        price = problem.prices(state, pull, last and last.price, tolerance)
+        price = problem.prices(state, pull, last.price if last else None, tolerance)
 
         unit_price = (problem.circuit.gather @ price.T).T + problem.tariff
         gradient = fleet.gradient(unit_price, point.energy_price)
@@ -226,14 +226,18 @@ class InteriorPoint:
         if jacobian is not None and now.values is not None:
             excess = np.take_along_axis(now.values.excess, now.watched, axis=1)
             rows = ElasticRows(excess, jacobian, point.row_slack, point.row_dual, self.margin_price)
-        system = NewtonSystem(fleet, weights, scaling, curvature, rows and rows.stiffness())
+        system = NewtonSystem(
+            fleet, weights, scaling, curvature, rows.stiffness() if rows else None
+        )
 
         def direction(
             on_slacks: np.ndarray, on_discs: cones.Cone, on_rows: np.ndarray
         ) -> tuple[Point, np.ndarray, np.ndarray, float]:
-            """The move to the given duals, its slacks and discs, and how near it runs to a limit."""
+            """The move to the given duals, its slacks and discs, and its nearness to a limit."""
             right = fleet.push(on_slacks, on_discs[1]) - now.gradient
-            dx, energy_price, fed = system.solve(right, now.imbalance, rows and rows.force(on_rows))
+            dx, energy_price, fed = system.solve(
+                right, now.imbalance, rows.force(on_rows) if rows else None
+            )
             d_slacks, d_discs = fleet.slacks(dx), fleet.discs(dx)
             response = scaling.response(d_discs)
             move = Point(

@@ -83,11 +83,11 @@ class Certified:
                 stricter = search.solve(fleet, relaxed.outcome.watched)
                 relaxed = stricter if stricter.outcome.converged else relaxed
                 proven = not relaxed.feasible and self._proves_infeasible(problem, relaxed.outcome)
+        if relaxed.feasible or not relaxed.outcome.converged:
+            self._bound = self._prove(problem, relaxed.outcome)
         if not relaxed.outcome.converged:
             raise SolverError(f"it did not converge in {search.iterations} iterations")
         self._last = answer = relaxed
-        if relaxed.feasible:
-            self._bound = self._prove(problem, relaxed.outcome)
 
         if relaxed.overfills:
             answer = search.repair(relaxed)

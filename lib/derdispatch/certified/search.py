@@ -38,7 +38,7 @@ class Answer:
 
     def shifted(self, by: int, steps: int) -> tuple[np.ndarray, Point]:
         """The watched rows and a starting point for a later horizon."""
-        watched, point = self.outcome.restart or (self.outcome.watched, self.outcome.point)
+        watched, point = self.outcome.watched, self.outcome.point
         source = np.minimum(np.arange(steps) + by, len(watched) - 1)
         start = point.at_steps(source)
         if watched.size and self.worst_excess < -NEAR_PU:  # nothing binds any longer

@@ -130,6 +130,7 @@ def _state(case: Case, dispatch: Dispatch, voltage: np.ndarray) -> dict[str, Any
     if not len(limited):
         pu = np.full((case.steps, 1), np.nan)
     by_unit, by_node, by_time = ("time", "unit"), ("time", "node"), ("time",)
+    table: dict[str, tuple[tuple[str, ...], np.ndarray, str]]
     table = {name: (by_unit, getattr(dispatch, name), unit) for name, unit in SET_POINTS.items()}
     table |= {
         "soc_kwh": (by_unit, dispatch.soc_kwh(case), "kWh"),

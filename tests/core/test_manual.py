@@ -1,0 +1,33 @@
+"""The manual's commands run, its links lead somewhere, and its figures are the pipeline's."""
+
+import re
+
+import pytest
+
+from derdispatch import open_result
+from support import ROOT, code_blocks, run_markdown
+
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[a-z]*/README.md")]
+
+
+def test_the_readme_and_the_python_page_run(tmp_path, monkeypatch):
+    run_markdown(ROOT / "README.md", tmp_path, skip=("pip ", "make "))
+    assert open_result(tmp_path / "hh/result").status == "optimal"
+    assert (tmp_path / "hh/result/report.html").exists()
+
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("".join(code_blocks(ROOT / "docs/api.md", "python")), names)
+    assert names["run"].sizes["time"] == 3
+
+
+def test_the_readme_names_real_make_targets():
+    named = set(re.findall(r"\bmake ([a-z]+)", (ROOT / "README.md").read_text()))
+    assert named >= {"quick", "test", "repro"}
+    assert named <= set(re.findall(r"^([a-z]+):", (ROOT / "Makefile").read_text(), re.MULTILINE))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links(page):
+    links = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)\s]*\)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
