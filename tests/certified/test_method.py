@@ -170,3 +170,11 @@ def test_a_loop_that_does_not_converge_goes_to_the_nlp(tmp_path, monkeypatch):
     assert "did not converge" in result.notes
     assert result.objective_value == pytest.approx(optimum, rel=1e-5)
     assert result.lower_bound <= optimum
+
+
+def test_spare_sun_is_curtailed_and_not_burnt_in_a_full_battery(tmp_path):
+    sunny = {"load": [0.2] * 8, "solar": 1}
+    case = make_case(tmp_path, units=[unit(pv_kva=300, soc_initial=0.95)], profiles=sunny)
+    result = assert_optimal(case)
+    assert "at once" not in result.notes
+    assert float(result.soc_kwh.max()) <= 40 + 1e-5

@@ -28,7 +28,7 @@ TO_BOUNDARY = 0.99
 EXCHANGE_GAP = 3e-4  # below this gap the watched rows stay as they are
 TRUSTED_PU, MAX_HALVINGS = 0.02, 8
 GAUSS_NEWTON_PRICE = 0.25  # above this marginal loss, Gauss-Newton curvature is too rough
-GAUSS_NEWTON_ITERATIONS = 20
+GAUSS_NEWTON_ITERATIONS = 30
 STALE_MOVE = 0.03  # of the fleet's rating
 
 

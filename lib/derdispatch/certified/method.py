@@ -104,7 +104,7 @@ class Certified:
         prices = problem.nodal_prices(outcome.state, pull, outcome.price)
         return Solution(
             NAME,
-            answer.fleet.dispatch(outcome.point.x),
+            answer.dispatch,
             infeasible=not answer.feasible,
             infeasibility_proven=proven,
             lower_bound=self._bound[0],

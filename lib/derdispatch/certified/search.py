@@ -1,6 +1,7 @@
 """Around the interior-point loop: which limits it must watch, and which way each battery runs."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from derdispatch.certified.elastic import overlooked
 from derdispatch.certified.fleet import CHARGE, DISCHARGE, Fleet
 from derdispatch.certified.interior import InteriorPoint, Outcome, Point
 from derdispatch.certified.problem import Problem
+from derdispatch.dispatch import Dispatch
 from derdispatch.errors import SolverError
 
 FEASIBLE_PU = 2e-7
@@ -29,12 +31,23 @@ class Answer:
     def feasible(self) -> bool:
         return self.outcome.converged and self.worst_excess <= FEASIBLE_PU
 
+    @cached_property
+    def dispatch(self) -> Dispatch:
+        """The net powers, which store more than the loop's two opposite flows did. What a battery
+        then has no room for is curtailed from its own PV, which the network does not notice."""
+        case, net = self.fleet.case, self.fleet.dispatch(self.outcome.point.x)
+        over_kwh = net.soc_kwh(case) - case.soc_limits_kwh[1]
+        shed_kwh = np.diff(np.maximum.accumulate(over_kwh.clip(0)), axis=0, prepend=0)
+        shed_kw = shed_kwh / (case.units.eta_charge * case.step_hours)
+        shed_kw = np.minimum(shed_kw, np.minimum(net.pv_kw, -net.battery_kw).clip(0))
+        return replace(net, pv_kw=net.pv_kw - shed_kw, battery_kw=net.battery_kw + shed_kw)
+
     @property
     def overfills(self) -> bool:
         """Whether it relies on charging and discharging at once to shed energy."""
         case = self.fleet.case
-        soc = self.fleet.dispatch(self.outcome.point.x).soc_kwh(case)
-        return bool((soc > case.soc_limits_kwh[1] + SOC_TOLERANCE_KWH).any())
+        over_kwh = self.dispatch.soc_kwh(case) - case.soc_limits_kwh[1]
+        return bool((over_kwh > SOC_TOLERANCE_KWH).any())
 
     def shifted(self, by: int, steps: int) -> tuple[np.ndarray, Point]:
         """The watched rows and a starting point for a later horizon."""
