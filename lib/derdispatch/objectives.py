@@ -10,12 +10,12 @@ from derdispatch.network.feeder import Feeder
 
 def losses_kw(feeder: Feeder, voltage: np.ndarray) -> np.ndarray:
     """The physical loss in lines and transformers at each step. `voltage` is (steps, nodes)."""
-    return _quadratic(feeder.loss_form, voltage) / 1e3
+    return hermitian_form(feeder.loss_form, voltage) / 1e3
 
 
 def paper_losses_kw(feeder: Feeder, voltage: np.ndarray) -> np.ndarray:
     """The paper's sum of R_ii |i_i|^2 at each step."""
-    return _quadratic(feeder.paper_loss_form, voltage) / 1e3
+    return hermitian_form(feeder.paper_loss_form, voltage) / 1e3
 
 
 def head_kw(feeder: Feeder, voltage: np.ndarray) -> np.ndarray:
@@ -53,5 +53,13 @@ def objective_value(case: Case, dispatch: Dispatch, voltage: np.ndarray) -> floa
     return float(value)
 
 
-def _quadratic(form: sparse.csr_array, voltage: np.ndarray) -> np.ndarray:
-    return (voltage.conj() * (form @ voltage.T).T).real.sum(axis=1)
+def hermitian_form(form: sparse.csr_array, voltage: np.ndarray) -> np.ndarray:
+    """v^H G v at each step, summed over voltage differences.
+
+    In the plain product, a switch of 1e7 siemens at 20 kV leaves watts of rounding noise.
+    """
+    pairs = sparse.triu(form, k=1, format="coo")
+    first, second = voltage[:, pairs.row], voltage[:, pairs.col]
+    drop = first - second
+    across = np.abs(drop) ** 2 @ pairs.data.real - 2 * (first.conj() * drop).imag @ pairs.data.imag
+    return np.abs(voltage) ** 2 @ form.real.sum(axis=1) - across

@@ -178,3 +178,11 @@ def test_spare_sun_is_curtailed_and_not_burnt_in_a_full_battery(tmp_path):
     result = assert_optimal(case)
     assert "at once" not in result.notes
     assert float(result.soc_kwh.max()) <= 40 + 1e-5
+
+
+@pytest.mark.parametrize("kw", [300, 500, 700, 900])
+def test_a_switch_of_almost_no_resistance_does_not_spoil_the_bound(tmp_path, kw):
+    dss = TWO_BUS.replace("4.16", "34.5").replace("kv=2.4", "kv=19.9").replace("kw=200", f"kw={kw}")
+    switch = "new line.sw bus1=head bus2=mid switch=y r1=1e-4 r0=1e-4 x1=0 x0=0 c1=0 c0=0\n"
+    dss = dss.replace("new line.main bus1=head", switch + "new line.main bus1=mid")
+    assert solve(make_case(tmp_path, dss)).gap_percent <= 1e-2

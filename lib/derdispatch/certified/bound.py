@@ -9,6 +9,7 @@ import numpy as np
 from derdispatch.certified.dissection import Dissection, Quadratic
 from derdispatch.certified.fleet import Fleet
 from derdispatch.certified.problem import Problem, State
+from derdispatch.objectives import hermitian_form
 
 # Any choice of the two inequalities' multipliers is valid; these are the ones tried.
 LOAD_WEIGHTS = (0.0, 1.0, 0.1, 8.0)
@@ -39,7 +40,7 @@ def lower_bound(
 
     values = problem.rows.at(state.voltage) if rows.any() else None
     drawn = state.across * state.current.conj()
-    bound += problem.weight[:, 0] @ state.losses
+    bound += problem.weight[:, 0] @ hermitian_form(circuit.form_siemens, state.voltage) * 1e3
     bound += (total_price.conj() * problem.demand(state.across) - price.conj() * drawn).real.sum()
     if values is not None:
         bound += (rows * values.excess).sum()

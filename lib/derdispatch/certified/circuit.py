@@ -43,7 +43,8 @@ class Circuit:
         )
         self.gather = sparse.csr_array(self.spread.T)
         self.admittance = sparse.csc_array(feeder.admittance * 1e3, dtype=complex)
-        self.form = _loss_form(case) * 1e3
+        self.form_siemens = _loss_form(case)
+        self.form = self.form_siemens * 1e3
         try:
             self._factor = splu(self.admittance)
         except RuntimeError as error:
