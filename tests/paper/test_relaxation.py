@@ -292,3 +292,44 @@ def test_a_model_beyond_the_licence_names_the_limit_and_the_free_solver():
     with pytest.raises(InputError, match=r"200 variables.*clarabel"):
         relaxation.solve()
     assert Relaxation(example()).solve().solver == "Clarabel"
+
+
+def test_the_drop_across_merged_switches_cannot_prove_a_feasible_case_infeasible(tmp_path):
+    switches = "".join(
+        f"new line.s{k} bus1=s{k}.1 bus2=s{k + 1}.1 phases=1 length=1"
+        " rmatrix=[1.5e-5] xmatrix=[0] cmatrix=[0]\n"
+        for k in range(40)
+    )
+    lines = ONE_PHASE.splitlines(keepends=True)
+    lines[1:3] = lines[1].replace("head", "s0"), switches
+    dss = "".join(lines).replace("end.1", "s40.1")
+    pv = unit("s40", pv_kva=1, battery_kva=0, battery_kw=0, battery_kwh=0)
+    case = make_case(tmp_path, dss, [pv], socp_solver="clarabel", voltage_min_pu=0.99)
+    real = np.abs(case.limited.across(replay(case, Dispatch.idle(case)))) / case.limited.nominal_v
+    relaxation = Relaxation(case.with_settings(voltage_max_pu=float(real.max()) + 1e-6))
+    assert not any(flow.scaled for flow in relaxation.model.flows)
+    with pytest.raises(Unsolved) as failure:
+        relaxation.solve()
+    assert not failure.value.proven
+
+
+@pytest.mark.parametrize("price", [0.1, -0.1])
+def test_the_bound_allows_for_the_loss_in_a_merged_switch(tmp_path, price):
+    dss = ONE_PHASE.replace("[0.5]", "[1e-5]").replace("[0.8]", "[0]")
+    pv = unit(pv_kva=1, battery_kva=0, battery_kw=0, battery_kwh=0)
+    profiles = {"price": [price], "solar": [0]}
+    case = make_case(tmp_path, dss, [pv], profiles, objective="energy_cost", socp_solver="clarabel")
+    loss_kw = 1e-5 * abs((300 + 100j) / 2.4) ** 2 / 1e3
+    real = price * (300 + loss_kw)
+    assert real - 1e-3 < Relaxation(case).solve(alpha=0).lower_bound <= real
+
+
+def test_a_limit_on_a_switch_of_almost_no_impedance_is_on_its_true_power(tmp_path):
+    switch = "new line.sw bus1=head bus2=m r1=3e-8 r0=9e-8 x1=3e-8 x0=9e-8 c1=0 c0=0 length=1\n"
+    dss = TWO_BUS.replace("4.16", "34.5").replace("kv=2.4", "kv=19.92")
+    dss = dss.replace("new line.main bus1=head", switch + "new line.main bus1=m")
+    # Phase c draws 165 kVA and has no unit to relieve it.
+    assert Relaxation(make_case(tmp_path, dss, line_limits_kva={"sw": 166})).solve().status.solved
+    with pytest.raises(Unsolved) as failure:
+        Relaxation(make_case(tmp_path, dss, line_limits_kva={"sw": 140})).solve()
+    assert failure.value.proven

@@ -228,12 +228,14 @@ def _branch(
         shunt = linalg.block_diag(y[:n, :n] + y[:n, n:] @ ratio, np.zeros_like(impedance))
         lift = _to_voltages(ratio, impedance)
         loss, paper_loss = (lift.conj().T @ f @ lift for f in _loss_forms(feeder, elements, nodes))
+    # A switch's whole impedance may lie near the rounding, and its current follows from it.
+    scale = min(1.0, 1e4 * np.abs(impedance).max()) or 1.0
     branch = Branch(
         _label(elements),
         from_nodes,
         to_nodes,
         without_rounding(ratio),
-        without_rounding(impedance),
+        scale * without_rounding(impedance / scale),
         without_rounding(loss),
         without_rounding(paper_loss),
         lines=tuple(element.name for element in elements if element.kind == "line"),

@@ -77,9 +77,8 @@ def waste_factor(case: Case) -> np.ndarray:
 
 def _loss(flow: Any, form: np.ndarray) -> Any:
     """Re tr(form @ lifted). For a line this is tr(R I), or the paper's sum of R_ii I_ii."""
-    if not flow.scaled:  # an ideal branch loses only what its voltage drives
-        sending = len(flow.W)
-        return quicksum((form[:sending, :sending] @ flow.W).real.diagonal())
+    if not flow.scaled and flow.branch.is_line and np.linalg.eigvalsh(form).min() >= 0:
+        return 0  # a loss that is never negative can be left out of a lower bound
     lifted, used = flow.lifted, form != 0
     real, imag = lifted.real[used] * form.real[used], lifted.imag[used] * form.imag[used]
     return quicksum(real) + quicksum(imag)

@@ -48,12 +48,12 @@ class Grid:
     def is_ideal(self, branch: Branch) -> bool:
         """Whether the branch passes each phase's power on with no drop worth a variable."""
         one_to_one = (np.count_nonzero(branch.ratio, axis=1) == 1).all()
-        return self.is_idle(branch) or (one_to_one and self._most_drop(branch) < IDEAL_DROP_PU)
+        return self.is_idle(branch) or (one_to_one and self.most_drop(branch) < IDEAL_DROP_PU)
 
     def is_stiff(self, branch: Branch) -> bool:
         return bool(np.abs(branch.impedance).max() < STIFF_IMPEDANCE_PU)
 
-    def _most_drop(self, branch: Branch) -> float:
+    def most_drop(self, branch: Branch) -> float:
         return float((np.abs(branch.impedance) @ self.most_current[branch.to_nodes]).max())
 
 

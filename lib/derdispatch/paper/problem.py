@@ -15,7 +15,7 @@ from derdispatch.network.feeder import GROUND
 from derdispatch.network.radial import BASE_VA, without_rounding
 from derdispatch.paper.algebra import Complex, hermitian
 from derdispatch.paper.grid import BASE_KW, Grid
-from derdispatch.paper.variables import branch_flow_variables, voltage_products
+from derdispatch.paper.variables import branch_flow_variables, neglected_drop, voltage_products
 from derdispatch.solvers.compiler import add_norm_limit, add_semidefinite
 
 
@@ -28,7 +28,7 @@ def relaxed_dispatch(
         add_semidefinite_blocks(model)  # (2)
     else:
         add_minor_cones(model, grid)  # (3)-(5)
-    add_voltage_drop(model)  # (1c)
+    add_voltage_drop(model, grid)  # (1c)
     add_power_balance(model, grid)  # (1d)
     add_unit_balance(model)  # (1e), (1f)
     add_line_limits(model, case)  # (1g)
@@ -69,7 +69,7 @@ def add_minor_cones(model: ConcreteModel, grid: Grid) -> None:
                 minor("power_minors", s[j, k], w.real[j, j], i.real[k, k])  # (5)
 
 
-def add_voltage_drop(model: ConcreteModel) -> None:
+def add_voltage_drop(model: ConcreteModel, grid: Grid) -> None:
     """W_m = W_n - (S Z^H + Z S^H) + Z I Z^H, with W_n and S taken through the ratio."""
     model.voltage_drop = ConstraintList()
     for flow in model.flows:
@@ -78,6 +78,8 @@ def add_voltage_drop(model: ConcreteModel) -> None:
         if flow.scaled:
             drop = n @ flow.S @ hermitian(z)
             arriving = arriving - (drop + drop.H) + z @ flow.I @ hermitian(z)
+        else:
+            arriving = arriving + neglected_drop(model, grid, flow.branch)
         w = voltage_products(model, flow.branch.to_nodes)
         for j, k in zip(*np.triu_indices(len(w)), strict=True):
             model.voltage_drop.add(w.real[j, k] == arriving.real[j, k])

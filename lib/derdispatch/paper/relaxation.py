@@ -38,6 +38,7 @@ class Relaxation:
         self.step = CompiledStep(model)
         terms = model.linear, model.priced, model.penalty
         self._linear, self._priced, self._penalty = (self.step.coefficients(t.expr) for t in terms)
+        self._leeway = self.step.leeway(model.linear.expr), self.step.leeway(model.priced.expr)
         self.simplifications = self.grid.simplifications
         if standing_eta is not None:
             self.simplifications += ("batteries with a standing loss in place of efficiencies",)
@@ -81,6 +82,7 @@ class Relaxation:
         if answer.multipliers is not None:
             unpenalised = replace(program, cost=self.cost.scale * self._cost(case).ravel())
             bound = unpenalised.dual_bound(answer.multipliers)
+            bound -= program.allowance(answer.multipliers) + self._neglected_cost(case)
         return self.read(case, alpha, answer, bound, reason)
 
     @property
@@ -172,8 +174,14 @@ class Relaxation:
         return curvature
 
     def _cost(self, case: Case) -> np.ndarray:
-        price = case.column("price") if self._priced.any() else np.zeros(case.steps)
-        return self._linear + price[:, None] * self._priced
+        return self._linear + self._price(case)[:, None] * self._priced
+
+    def _neglected_cost(self, case: Case) -> float:
+        linear, priced = self._leeway
+        return self.cost.scale * float((linear + priced * np.abs(self._price(case))).sum())
+
+    def _price(self, case: Case) -> np.ndarray:
+        return case.column("price") if self._priced.any() else np.zeros(case.steps)
 
     def data(self, case: Case) -> dict[str, np.ndarray]:
         """The values of the model's `data` block at each step."""

@@ -44,6 +44,7 @@ def branch_flow_variables(case: Case, grid: Grid) -> ConcreteModel:
     """A model with `flows`, a Flow for each branch, and W, a matrix for each bus's nodes."""
     model = step_model("one step of Problem (1)")
     model.voltage, model.power, model.current = VarList(), VarList(), VarList()
+    model.neglected.terms = VarList(initialize=0)
     model.W, model.place, model.flows = {}, {}, []
     for branch in grid.view.branches:
         bus = case.feeder.node_bus[branch.to_nodes[0]]
@@ -62,6 +63,13 @@ def voltage_products(model: ConcreteModel, nodes: Any) -> Complex:
     return model.W[buses[0]][np.ix_(places, places)]
 
 
+def neglected_drop(model: ConcreteModel, grid: Grid, branch: Branch) -> Complex:
+    """What the impedance of an ideal branch can change in W, of which the solver sees nothing."""
+    drop, voltage = grid.most_drop(branch), grid.most_voltage[branch.to_nodes].max()
+    most = np.sqrt(2 * voltage * drop + drop**2)
+    return _hermitian(model, model.neglected.terms, np.full(len(branch.to_nodes), most))
+
+
 def _flow(model: ConcreteModel, grid: Grid, branch: Branch) -> Flow:
     scale, size = grid.flow_scale(branch), len(branch.to_nodes)
     current = grid.most_current[branch.to_nodes] / scale
@@ -73,14 +81,13 @@ def _flow(model: ConcreteModel, grid: Grid, branch: Branch) -> Flow:
             grid.most_voltage[branch.from_nodes],
         )
 
-    ideal = grid.is_ideal(branch)
-    needed = np.full((len(w), size), not grid.is_idle(branch))
-    if ideal and not branch.is_source:
-        needed &= branch.ratio.T != 0
-    s = Complex.zeros(len(w), size)
-    for k, j in zip(*np.nonzero(needed), strict=True):
-        s[k, j] = _complex(model, model.power, voltage[k] * current[j])
-    i = Complex.zeros(size, size) if ideal else _hermitian(model, model.current, current)
+    ideal, neglected = grid.is_ideal(branch), model.neglected.terms
+    s, i = Complex.zeros(len(w), size), Complex.zeros(size, size)
+    if not grid.is_idle(branch):
+        for k, j in np.ndindex(len(w), size):
+            needed = not ideal or branch.is_source or branch.ratio[j, k] != 0
+            s[k, j] = _complex(model, model.power if needed else neglected, voltage[k] * current[j])
+        i = _hermitian(model, neglected if ideal else model.current, current)
 
     scaled = None if ideal else (w, s, i)
     if branch.is_source:

@@ -1,7 +1,8 @@
 """Compile a Pyomo model of one step to sparse matrices, and tile them over a horizon.
 
 The model's `data` block holds variables that stand for what changes from step to step. They
-become the right-hand side, so that a later horizon needs no new matrix.
+become the right-hand side, so that a later horizon needs no new matrix. Its `neglected` block
+holds terms too small to solve for. They are zero to a solver, and a bound allows for their reach.
 """
 
 from collections.abc import Iterable, Mapping
@@ -27,7 +28,7 @@ class Size:
 def step_model(name: str) -> ConcreteModel:
     """An empty model, with the places that `CompiledStep` reads beside Pyomo's constraints."""
     model = ConcreteModel(name)
-    model.data = Block()
+    model.data, model.neglected = Block(), Block()
     model.cones = {}  # name: [(Cone, affine expressions), ...]
     model.reach = ComponentMap()  # variable: a size that it is known not to exceed
     return model
@@ -56,7 +57,9 @@ class CompiledStep:
     def __init__(self, model: ConcreteModel) -> None:
         variables, self.columns = _number(model)
         data, self.data_columns = _number(model.data)
-        self._place = {id(variable): k for k, variable in enumerate(variables + data)}
+        neglected, _ = _number(model.neglected)
+        self._place = {id(v): k for k, v in enumerate(variables + data + neglected)}
+        self._neglected_reach = np.array([model.reach[v] for v in neglected], float)
         self.width = len(variables)
         self.lower = np.array([-np.inf if v.lb is None else v.lb for v in variables], float)
         self.upper = np.array([np.inf if v.ub is None else v.ub for v in variables], float)
@@ -71,15 +74,19 @@ class CompiledStep:
                 slacks += entries
                 self.cones += [(cone, len(entries))] if entries else []
             self.rows[name] = slice(first, len(slacks))
-        coefficients, self.constant = self._affine(slacks)
+        coefficients, self.constant, self._leeway = self._affine(slacks)
         self.matrix, self.by_data = -coefficients[:, : self.width], coefficients[:, self.width :]
 
     def coefficients(self, expression: Any) -> np.ndarray:
         """The vector c with expression = c' x."""
-        row, constant = self._affine([expression])
+        row, constant, _ = self._affine([expression])
         if constant.any() or row[:, self.width :].nnz:
             raise ValueError("the expression must be linear in the variables alone")
         return row.toarray()[0, : self.width]
+
+    def leeway(self, expression: Any) -> float:
+        """The most that its neglected terms can add to an expression, or take from it."""
+        return float(self._affine([expression])[2][0])
 
     def tile(self, curvature: np.ndarray, carried: Mapping[str, str]) -> Structure:
         """A step for each row of `curvature`. From the second step on, each data component in
@@ -91,7 +98,8 @@ class CompiledStep:
             link = self.by_data[:, self.data_columns[data]] @ pick
             matrix -= sparse.kron(sparse.eye_array(steps, k=-1), link, format="csr")
         cones, reach = tuple(self.cones) * steps, np.tile(self.reach, steps)
-        return Structure(sparse.csr_array(matrix), cones, curvature.ravel(), reach)
+        leeway = np.tile(self._leeway, steps)
+        return Structure(sparse.csr_array(matrix), cones, curvature.ravel(), reach, leeway)
 
     def rhs(self, data: Mapping[str, np.ndarray]) -> np.ndarray:
         """The tiled right-hand side, from each data component's values, (steps, its length)."""
@@ -104,7 +112,8 @@ class CompiledStep:
         cones = len(self.cones) - len(linear)
         return Size(steps * self.width, steps * (sum(linear) + bounds), steps * cones)
 
-    def _affine(self, expressions: list[Any]) -> tuple[sparse.csr_array, np.ndarray]:
+    def _affine(self, expressions: list[Any]) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        """The coefficients of the variables and data, the constants, and the leeway."""
         starts, columns, values, constants = [0], [], [], []
         for expression in expressions:
             terms = generate_standard_repn(expression, quadratic=False)
@@ -117,7 +126,9 @@ class CompiledStep:
         shape = len(expressions), len(self._place)
         matrix = sparse.csr_array((np.array(values, float), np.array(columns, int), starts), shape)
         matrix.eliminate_zeros()
-        return matrix, np.array(constants, float)
+        kept = shape[1] - len(self._neglected_reach)
+        leeway = abs(matrix[:, kept:]) @ self._neglected_reach
+        return matrix[:, :kept], np.array(constants, float), leeway
 
 
 def _number(block: Block) -> tuple[list[Any], dict[str, slice]]:

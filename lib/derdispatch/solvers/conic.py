@@ -25,6 +25,7 @@ class Structure:
     cones: tuple[tuple[Cone, int], ...]  # each with its number of rows, in the order of the rows
     curvature: np.ndarray
     reach: np.ndarray  # |x| <= reach at every point of interest; known, and so not imposed
+    leeway: np.ndarray  # by how much the terms left out of each row can move it
 
     @cached_property
     def blocks(self) -> list[tuple[Cone, slice]]:
@@ -52,11 +53,17 @@ class ConicProgram:
         """
         return self._least(self.cost, self.structure.curvature, multipliers)
 
+    def allowance(self, multipliers: np.ndarray) -> float:
+        """What to take off `dual_bound` for it to hold with the rows' neglected terms too."""
+        return float(self.structure.leeway @ np.abs(multipliers))
+
     def refutes(self, multipliers: np.ndarray) -> bool:
         """Whether the multipliers prove that no point within reach is feasible (Farkas)."""
         nothing = np.zeros_like(self.cost)
         rounding = 1e-9 * np.abs(self.rhs) @ np.abs(multipliers)
-        return bool(self._least(nothing, nothing, multipliers) > rounding)
+        return bool(
+            self._least(nothing, nothing, multipliers) > rounding + self.allowance(multipliers)
+        )
 
     def _least(self, cost: np.ndarray, curvature: np.ndarray, multipliers: np.ndarray) -> float:
         slope = cost + self.structure.matrix.T @ multipliers
