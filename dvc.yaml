@@ -12,6 +12,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
       - lib/derdispatch/case/profiles.py
@@ -87,6 +88,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
       - lib/derdispatch/case/profiles.py
@@ -140,6 +142,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
       - lib/derdispatch/case/profiles.py
@@ -193,6 +196,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
       - lib/derdispatch/case/profiles.py
@@ -243,6 +247,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
       - lib/derdispatch/case/profiles.py
@@ -309,6 +314,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
       - lib/derdispatch/case/profiles.py
@@ -375,6 +381,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
       - lib/derdispatch/case/profiles.py
@@ -438,6 +445,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
       - lib/derdispatch/case/profiles.py
@@ -493,6 +501,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
       - lib/derdispatch/case/profiles.py
@@ -573,6 +582,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/load.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
@@ -651,6 +661,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/load.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
@@ -715,6 +726,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/load.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
@@ -824,6 +836,7 @@ stages:
       - data/profiles/irradiance.csv
       - lib/derdispatch/case/data.py
       - lib/derdispatch/case/findings.py
+      - lib/derdispatch/case/grounding.py
       - lib/derdispatch/case/model.py
       - lib/derdispatch/case/numbers.py
       - lib/derdispatch/case/profiles.py

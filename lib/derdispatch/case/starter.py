@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from derdispatch.case.folder import write_new_files
+from derdispatch.case.grounding import Grounding
 from derdispatch.case.model import OBJECTIVE_UNITS, Case, Settings
 from derdispatch.case.profiles import build_profiles
 from derdispatch.case.survey import LETTER, survey_feeder
@@ -99,12 +100,14 @@ def init_case(feeder_path: str | Path, folder: str | Path) -> Starter:
 def _placeholder(feeder: Feeder) -> list[dict[str, Any]]:
     """A unit beside the load with the lowest voltage, of about that load's size."""
     loads = feeder.loads
-    ends = loads.terminals
+    ends, grounding = loads.terminals, Grounding(feeder)
     pu = np.abs(ends.across(feeder.base_case_voltage)) / ends.nominal_v
     for row in filter(loads.is_load.__getitem__, np.argsort(pu, kind="stable")):
         nodes = [n for n in (ends.plus[row], ends.minus[row]) if n != GROUND and feeder.is_phase[n]]
         if phase := PHASES.get(frozenset(LETTER.get(feeder.node_number[n], "?") for n in nodes)):
             kva = max(1.0, float(f"{abs(loads.power_va[row]) / 2e3:.1g}"))
+            if len(nodes) == 1 and not grounding.carries(nodes[0], 3 * kva):
+                continue
             return [
                 {"name": "example", "bus": feeder.node_bus[nodes[0]], "phase": phase}
                 | {"pv_kva": 2 * kva, "battery_kva": kva, "battery_kw": kva, "battery_kwh": 2 * kva}

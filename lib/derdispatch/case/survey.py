@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.linalg import splu
 
+from derdispatch.case.grounding import Grounding
 from derdispatch.case.profiles import MOST_LOAD, MOST_SOLAR
 from derdispatch.case.text import listing
 from derdispatch.case.units import NODE, PHASES, RATINGS
@@ -40,7 +40,7 @@ class Survey:
 
 def survey_feeder(feeder: Feeder) -> tuple[Survey, pd.DataFrame]:
     """The file's PV systems and storage as units, and its load shapes as profiles."""
-    survey = Survey()
+    survey, grounding = Survey(), Grounding(feeder)
     with Engine(feeder.path) as engine:
         loads = feeder.loads
         scalable = {
@@ -54,15 +54,18 @@ def survey_feeder(feeder: Feeder) -> tuple[Survey, pd.DataFrame]:
         engine.freeze()
         for kind in ("pvsystem", "storage"):
             for name in engine.each(kind):
-                _take_unit(engine, feeder, kind, name, survey)
+                _take_unit(engine, feeder, grounding, kind, name, survey)
         return survey, _profiles(engine, survey)
 
 
-def _take_unit(engine: Engine, feeder: Feeder, kind: str, name: str, survey: Survey) -> None:
+def _take_unit(
+    engine: Engine, feeder: Feeder, grounding: Grounding, kind: str, name: str, survey: Survey
+) -> None:
     bus = engine.circuit.ActiveCktElement.BusNames[0].split(".")[0].lower()
-    phases = _unit_phases(engine, feeder, bus)
+    phases = _unit_phases(engine, feeder, grounding, bus)
     kva = float(engine.value("kva"))
-    if not phases or kva <= 0:
+    to_ground = [feeder.node_index[bus, NODE[phase]] for phase in phases if phase in NODE]
+    if not phases or kva <= 0 or not all(grounding.carries(node, kva) for node in to_ground):
         survey.notes.append(
             f"{kind}.{name} stays a fixed injection: a unit needs a rating, and live phases"
             " a, b or c to ground or to each other."
@@ -98,7 +101,7 @@ def _battery(engine: Engine, kva: float) -> dict[str, float]:
     }
 
 
-def _unit_phases(engine: Engine, feeder: Feeder, bus: str) -> list[str]:
+def _unit_phases(engine: Engine, feeder: Feeder, grounding: Grounding, bus: str) -> list[str]:
     """The phase of each unit that the active element becomes; none if it cannot be a unit."""
     element = engine.circuit.ActiveCktElement
     numbers = [int(number) for number in element.NodeOrder if number != 0]
@@ -111,19 +114,8 @@ def _unit_phases(engine: Engine, feeder: Feeder, bus: str) -> list[str]:
     if element.NumPhases == 1 or across_centre_tap:
         return [PHASES[frozenset(letters)]]
     if element.NumPhases == 3 and len(nodes) == 3:
-        return ["abc"] if _is_grounded(feeder, nodes) else ["ab", "bc", "ca"]
+        return ["abc"] if grounding.carries(nodes[0]) else ["ab", "bc", "ca"]
     return letters if len(nodes) == element.NumPhases else []
-
-
-def _is_grounded(feeder: Feeder, nodes: list[int]) -> bool:
-    """Whether current can return through the ground, as that of a unit on `abc` may have to."""
-    currents = np.zeros((feeder.size, 2), complex)
-    currents[nodes, 0], currents[nodes[:2], 1] = 1, (1, -1)
-    try:
-        common, between = np.abs(splu(feeder.admittance).solve(currents)[nodes]).max(axis=0)
-    except RuntimeError:  # singular: some part has no path to ground at all
-        return False
-    return bool(common < 100 * between)
 
 
 def _shape_name(engine: Engine) -> str:

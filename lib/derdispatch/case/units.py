@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from derdispatch.case.findings import MOST_OF_A_KIND, Findings
+from derdispatch.case.grounding import Grounding
 from derdispatch.case.model import Units
 from derdispatch.case.numbers import FRACTION
 from derdispatch.case.sheets import MERGED
@@ -60,6 +61,7 @@ def read_units(table: Table, feeder: Feeder | None) -> Units | None:
     # No bus has a point in its name, so 680.0 is 680 after a trip through a column of floats.
     buses = tuple(re.sub(r"^(\d+)\.0$", r"\1", bus.lower()) for bus in table.text("bus"))
     _check_places(table, feeder, buses, phases)
+    floating = _floating(table, feeder, buses, phases, values["pv_kva"] + values["battery_kva"])
     incomplete = any(key not in table.columns for key in UNITS_LAYOUT.required)
     if incomplete or len(table.findings.faults) > before:
         return None
@@ -67,7 +69,12 @@ def read_units(table: Table, feeder: Feeder | None) -> Units | None:
     pairs: list[tuple[int, ...]] = []
     for k, (bus, phase) in enumerate(zip(buses, phases, strict=True)):
         nodes = [feeder.node_index[bus, NODE[letter]] for letter in phase]
-        pairs += [(*nodes, k)] if len(nodes) == 2 else [(node, GROUND, k) for node in nodes]
+        if len(nodes) == 2:
+            pairs.append((*nodes, k))
+        elif floating[k]:
+            pairs += [(nodes[j], nodes[(j + 1) % 3], k) for j in range(3)]
+        else:
+            pairs += [(node, GROUND, k) for node in nodes]
     ends = np.array(pairs, dtype=int).reshape(-1, 3)
     return Units(
         name=tuple(map(str, table.text("name"))),
@@ -191,6 +198,28 @@ def _check_places(
             bus_causes[row] = f"the feeder has no bus '{table.text('bus')[row]}'{hint}"
     table.fault("bus", bus_causes)
     table.fault("phase", phase_causes)
+
+
+def _floating(
+    table: Table, feeder: Feeder, buses: tuple[str, ...], phases: tuple[str, ...], kva: np.ndarray
+) -> np.ndarray:
+    """Which units have no ground to return through. Only a three-phase one can do without."""
+    grounding, floating = Grounding(feeder), np.zeros(len(buses), bool)
+    for row, (bus, phase) in enumerate(zip(buses, phases, strict=True)):
+        node = feeder.node_index.get((bus, NODE[phase[0]])) if len(phase) in (1, 3) else None
+        if node is not None and feeder.is_phase[node]:
+            floating[row] = not grounding.carries(node, kva[row] / len(phase))
+    single = np.array([len(phase) == 1 for phase in phases], bool)
+    table.refuse(
+        "phase",
+        floating & single,
+        lambda row: (
+            f"'{phases[row]}' is to ground, and bus {buses[row]} has no ground that can carry"
+            " this unit's current, as on a three-wire delta; use ab, bc, ca or abc"
+        ),
+    )
+    table.note("phase", floating & ~single, "is on an ungrounded bus, so the unit is in delta")
+    return floating
 
 
 def _bus_hint(bus: str, known: list[str]) -> str:
