@@ -16,6 +16,7 @@ from derdispatch.plants.plant import injection_va
 
 LOAD = "dispatch_load"
 ANY_VOLTAGE = "vminpu=0.01 vmaxpu=10"
+SWITCHING = ("capcontrol", "relay", "recloser", "fuse", "swtcontrol")
 
 
 def unit_element(terminal: int) -> str:
@@ -54,6 +55,8 @@ def element_commands(engine: Engine, case: Case, step_seconds: float) -> Iterato
             f"new generator.{unit_element(k)} {place} kv={units.terminals.nominal_v[k] / 1e3:.9g}"
             f" kw=1 kvar=1 daily={unit_element(k)} {ANY_VOLTAGE}"
         )
+    # A change of mode resets each enabled control, which closes what it had opened.
+    yield from (f"disable {kind}.*" for kind in SWITCHING if any(engine.each(kind)))
     yield f"set mode=daily stepsize={step_seconds:.12g}s number=1 hour=0 sec=0"
     yield "set controlmode=off genmult=1"
 
