@@ -223,3 +223,17 @@ def test_storage_rated_for_another_level_stays_the_impedance_that_opendss_makes_
     rows = np.array(feeder.loads.name) == "storage.s"
     assert rows.any() and (feeder.loads.exponent[rows] == 2).all()
     assert "stays an impedance" in feeder.notes[0]
+
+
+def test_a_repeated_name_edits_the_element_and_is_noted(tmp_path):
+    script = "new load.la kw=50\n~ kvar=5\nNew object=load.lb kw=7 kvar=1"
+    feeder = read_feeder(write(tmp_path, TWO_BUS + script))
+    assert [power(feeder, name) for name in ("la", "lb")] == pytest.approx([50 + 5j, 7 + 1j])
+    assert "line 11 (and 1 more): New repeats a name" in feeder.notes[0]
+
+
+def test_controls_that_hunt_are_explained_and_can_be_left_out(tmp_path):
+    script = """new capacitor.c bus1=end kv=4.16 kvar=900
+        new capcontrol.c capacitor=c element=line.main type=kvar on=50 off=-50 deadtime=0"""
+    assert "never settle" in problems(tmp_path, TWO_BUS + script)
+    assert read_feeder(tmp_path / "master.dss", "nominal").size == 6

@@ -12,7 +12,7 @@ import numpy as np
 from dss import DSSException
 
 from derdispatch.errors import InputError, SolverError
-from derdispatch.network.script import Script, new_context
+from derdispatch.network.script import MAX_CONTROL_ITERATIONS_EXCEEDED, Script, new_context
 from derdispatch.network.syntax import quoted
 
 CONTROLS = ("settled", "nominal")
@@ -145,7 +145,7 @@ class Engine:
         if tame:
             self._tame()
         if controls == "settled":
-            self.run("solve")
+            self._settle()
         for name in without:
             self.run(f"edit {quoted(name)} enabled=no")
         self.run("set controlmode=off")
@@ -154,8 +154,20 @@ class Engine:
             self.run(f"batchedit {kind}..* vminpu=0.01 vmaxpu=10")
         self.solve()
 
+    def _settle(self) -> None:
+        try:
+            self.run("solve")
+        except DSSException as error:
+            if error.args[0] != MAX_CONTROL_ITERATIONS_EXCEEDED:
+                raise
+            raise InputError(
+                f"{self.path}: the controls keep switching and never settle. Widen the band of "
+                "the regulator or capacitor control that hunts (OpenDSS's 'Show EventLog' names "
+                "it), disable it, or put 'controls: nominal' in case.yaml"
+            ) from None
+
     def _tame(self) -> None:
-        self.run("solve")
+        self._settle()
         edits = []
         for name in self.each("generator"):
             if self.value("model") == VOLTAGE_REGULATING:

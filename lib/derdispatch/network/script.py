@@ -19,6 +19,7 @@ from derdispatch.network.syntax import Parameter, commands, expand, locate, para
 
 MAX_PROBLEMS = 50
 MAX_CONTROL_ITERATIONS_EXCEEDED = 485
+DUPLICATE_ELEMENT = 266
 
 
 def _words(text: str) -> frozenset[str]:
@@ -66,6 +67,7 @@ class Script:
         self.files: list[Path] = []  # every file that was read
         self._links: dict[Path, str] = {}
         self._skipped: Counter[str] = Counter()
+        self._redefined: list[str] = []
         self._variables: dict[str, Parameter] = {}
         self._open: list[Path] = []
         self._folder = Path()
@@ -77,6 +79,10 @@ class Script:
         self._include(path.name, stay=True)
         if self.problems:
             raise InputError(self.problems + self.unsupported)
+        if self._redefined:
+            first, *others = self._redefined
+            more = f" (and {len(others)} more)" if others else ""
+            self.notes.append(f"{first}{more}: New repeats a name, so it edits that element.")
         if self._skipped:
             listed = ", ".join(f"{name} ({count})" for name, count in self._skipped.items())
             self.notes.append(f"Commands that do not build the circuit were not run: {listed}.")
@@ -256,6 +262,9 @@ class Script:
             if error.args[0] == MAX_CONTROL_ITERATIONS_EXCEEDED:
                 self.context.ActiveCircuit.Solution.Converged = False
                 self.notes.append(f"{self._place}: the controls had not settled after this solve.")
+            elif error.args[0] == DUPLICATE_ELEMENT and line[:3].lower() == "new":
+                self._redefined.append(self._place)
+                self._send(f"edit{line[3:]}")  # a warning in OpenDSS, which then does the same
             elif "user-written model" in str(error):  # listed later, with all that is unsupported
                 pass
             else:
