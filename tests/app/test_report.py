@@ -13,7 +13,7 @@ from derdispatch.dispatch import Solution
 from derdispatch.report import charts
 from derdispatch.report.layout import lay_out
 from derdispatch.report.page import render_report
-from derdispatch.report.words import gap_text
+from derdispatch.report.words import gap_text, summary_lines
 from derdispatch.results.context import with_context
 from derdispatch.results.dataset import to_dataset
 from support import TWO_BUS, make_case, random_case, unit
@@ -94,3 +94,13 @@ def test_the_page_draws_in_a_browser_and_names_stay_text(tmp_path, closed_loop):
     assert len(paths) >= 19
     assert not any("NaN" in path or not path for path in paths)
     assert not re.search(r'(src|href)="[^#]', page)
+
+
+def test_the_summary_marks_a_baseline_that_breaks_a_limit(tmp_path):
+    wide = make_case(tmp_path / "wide")
+    result = with_context(solve(wide), wide)
+    assert "outside" not in " ".join(summary_lines(result))
+    between = float(result.baseline_lowest_voltage_pu.mean())
+    tight = make_case(tmp_path / "tight", voltage_min_pu=between)
+    printed = " ".join(summary_lines(with_context(solve(tight), tight)))
+    assert re.search(r"doing nothing: [\d.]+, outside the voltage limits; PV.*: [\d.]+\)", printed)

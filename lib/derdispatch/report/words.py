@@ -7,6 +7,9 @@ from typing import Any
 import xarray as xr
 
 from derdispatch.results.dataset import summary
+from derdispatch.results.limits import TOLERANCES
+
+SLACK_PU = TOLERANCES["pu"][0]
 
 OBJECTIVE_NAMES = {
     "losses": "losses",
@@ -120,6 +123,14 @@ def _baseline_losses(result: xr.Dataset) -> str:
     if "baseline_losses_kw" not in result:
         return ""
     totals = result.baseline_losses_kw.sum("time", skipna=False) * result.attrs["step_hours"]
-    pairs = zip(totals.baseline.to_numpy(), totals.to_numpy(), strict=True)
-    known = [f"{name}: {kwh:,.6g}" for name, kwh in pairs if kwh == kwh]
+    settings = summary(result)["settings"]
+    breaks = (result.baseline_lowest_voltage_pu < settings["voltage_min_pu"] - SLACK_PU) | (
+        result.baseline_highest_voltage_pu > settings["voltage_max_pu"] + SLACK_PU
+    )
+    columns = totals.baseline.to_numpy(), totals.to_numpy(), breaks.any("time").to_numpy()
+    known = [
+        f"{name}: {kwh:,.6g}{', outside the voltage limits' if broken else ''}"
+        for name, kwh, broken in zip(*columns, strict=True)
+        if kwh == kwh
+    ]
     return f" ({'; '.join(known)})" if known else ""
