@@ -54,4 +54,4 @@ scaling: # of the three methods
     feeder_buses: [30, 100, 300, 1000, 3000]
   largest:
     nlp: { horizon_steps: 100, der_buses: 64, feeder_buses: 300 }
-    socp-nlp: { horizon_steps: 30, der_buses: 64, feeder_buses: 100 }
+    socp-nlp: { horizon_steps: 30, der_buses: 32, feeder_buses: 100 }
