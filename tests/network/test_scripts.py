@@ -237,3 +237,12 @@ def test_controls_that_hunt_are_explained_and_can_be_left_out(tmp_path):
         new capcontrol.c capacitor=c element=line.main type=kvar on=50 off=-50 deadtime=0"""
     assert "never settle" in problems(tmp_path, TWO_BUS + script)
     assert read_feeder(tmp_path / "master.dss", "nominal").size == 6
+
+
+def test_a_line_of_next_to_no_impedance_is_named_and_not_refused(tmp_path, plain):
+    script = """new line.jumper bus1=end bus2=past r1=2e-12 x1=2e-12 r0=2e-12 x0=2e-12 c1=0 c0=0
+        load.la.bus1=past.1
+        calcv"""
+    feeder = read_feeder(write(tmp_path, TWO_BUS + script))
+    assert "line.jumper: next to no impedance" in feeder.notes[0]
+    assert feeder.base_case_voltage[:6] == pytest.approx(plain, rel=1e-4)

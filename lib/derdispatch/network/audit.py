@@ -11,6 +11,8 @@ from derdispatch.network.feeder import GROUND, Element, Feeder, Loads, Terminals
 from derdispatch.network.injections import listed
 
 TOLERANCE_PU = 1e-6
+ROUNDING = 16 * np.finfo(float).eps
+MOST_ROUNDING_PU = 1e-4
 PLAUSIBLE_PU = (0.6, 1.4)
 
 
@@ -37,8 +39,14 @@ def audited(feeder: Feeder) -> Feeder:
     pu = np.abs(across) / loads.rated_v
     current = siemens * across * np.where(pu > 0, pu, 1) ** (loads.exponent - 2)
     residual = feeder.admittance @ voltage - feeder.source_current + incidence.T @ current
-    error = np.abs(incidence @ factors.solve(residual)) / loads.rated_v
-    if not error.max() <= TOLERANCE_PU:
+    rounding = ROUNDING * (abs(feeder.admittance) @ np.abs(voltage))
+    error, unexplained = (
+        np.abs(incidence @ factors.solve(amperes)) / loads.rated_v
+        for amperes in (residual, np.where(np.abs(residual) > rounding, residual, 0))
+    )
+    if error.max() > TOLERANCE_PU >= unexplained.max():
+        feeder = replace(feeder, notes=(*feeder.notes, _rounding_note(feeder, error.max())))
+    elif not error.max() <= TOLERANCE_PU:
         volt_amperes = np.abs(incidence @ residual) * loads.rated_v
         suspects = _names(loads, volt_amperes >= 0.1 * volt_amperes.max())
         raise InputError(
@@ -52,6 +60,23 @@ def audited(feeder: Feeder) -> Feeder:
     swing = np.abs(incidence @ unloaded.solve(incidence.T @ probe)) / loads.rated_v
     feeder = replace(feeder, notes=feeder.notes + _base_notes(feeder, across))
     return _with_ballast(feeder, np.flatnonzero((swing > 2) & (siemens != 0)))
+
+
+def _rounding_note(feeder: Feeder, error_pu: float) -> str:
+    """Names the elements whose admittance drowns their neighbours' in rounding."""
+    volts = np.append(np.abs(feeder.base_case_voltage), 0)
+    size = {
+        f"{e.kind}.{e.name}": np.abs(e.admittance).max() * volts[e.nodes].max() ** 2
+        for e in feeder.elements
+    }
+    least = 0.1 * max(size.values(), default=0)
+    note = (
+        f"{listed([name for name in size if size[name] >= least])}: next to no impedance, so "
+        f"rounding blurs the losses, and the voltages by {error_pu:.0e} pu. Give each a micro-ohm."
+    )
+    if error_pu > MOST_ROUNDING_PU:
+        raise InputError(f"{feeder.path}: {note}")
+    return note
 
 
 def _base_notes(feeder: Feeder, across: np.ndarray) -> tuple[str, ...]:
