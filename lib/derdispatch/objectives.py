@@ -54,12 +54,9 @@ def objective_value(case: Case, dispatch: Dispatch, voltage: np.ndarray) -> floa
 
 
 def hermitian_form(form: sparse.csr_array, voltage: np.ndarray) -> np.ndarray:
-    """v^H G v at each step, summed over voltage differences.
+    """v^H G v at each step, in extended precision where the platform has it.
 
-    In the plain product, a switch of 1e7 siemens at 20 kV leaves watts of rounding noise.
+    In double precision, a switch of 1e7 siemens at 20 kV leaves watts of rounding noise.
     """
-    pairs = sparse.triu(form, k=1, format="coo")
-    first, second = voltage[:, pairs.row], voltage[:, pairs.col]
-    drop = first - second
-    across = np.abs(drop) ** 2 @ pairs.data.real - 2 * (first.conj() * drop).imag @ pairs.data.imag
-    return np.abs(voltage) ** 2 @ form.real.sum(axis=1) - across
+    wide = voltage.T.astype(np.clongdouble)
+    return (wide.conj() * (form.astype(np.clongdouble) @ wide)).real.sum(axis=0).astype(float)

@@ -186,3 +186,21 @@ def test_a_switch_of_almost_no_resistance_does_not_spoil_the_bound(tmp_path, kw)
     switch = "new line.sw bus1=head bus2=mid switch=y r1=1e-4 r0=1e-4 x1=0 x0=0 c1=0 c0=0\n"
     dss = dss.replace("new line.main bus1=head", switch + "new line.main bus1=mid")
     assert solve(make_case(tmp_path, dss)).gap_percent <= 1e-2
+
+
+@pytest.mark.parametrize("kva", [10, 30, 60])
+def test_a_line_limit_far_below_the_load_is_proven_infeasible(tmp_path, kva):
+    result = solve(make_case(tmp_path, line_limits_kva={"main": kva}, voltage_min_pu=0.9))
+    assert (result.method, result.status, result.infeasibility_proven) == (
+        "certified",
+        "infeasible",
+        1,
+    )
+    assert "line limit is broken at main" in result.violations
+
+
+def test_a_final_charge_out_of_reach_is_proven_infeasible(tmp_path):
+    case = make_case(tmp_path, step_minutes=1, final_soc="initial")
+    result = solve(case.window(0, np.array([10.0])))
+    assert (result.status, result.infeasibility_proven) == ("infeasible", 1)
+    assert "lowest state of charge" in result.violations

@@ -16,6 +16,7 @@ LOAD_WEIGHTS = (0.0, 1.0, 0.1, 8.0)
 UNIT_WEIGHTS = 1e-8 * 2.0 ** np.arange(40)
 NEGLIGIBLE = 1e-8  # of a step's losses: not worth a further search
 SPLIT = 0.25  # theta in (a + b)^2 <= (1 + theta) a^2 + (1 + 1 / theta) b^2
+UNLIMITED = "; a likely cause is fixed generation where no load or unit limits the voltage"
 
 
 class NoBoundError(Exception):
@@ -77,7 +78,8 @@ def lower_bound(
             partial(dip, step), NEGLIGIBLE * strength[step] * abs(state.losses[step])
         )
         if best == -np.inf:
-            raise NoBoundError(f"the Lagrangian could not be shown convex at {time}")
+            cause = "" if limits.limited.all() else UNLIMITED
+            raise NoBoundError(f"the Lagrangian could not be shown convex at {time}{cause}")
         bound += best
     return float(bound)
 

@@ -84,16 +84,19 @@ class Sensitivities:
             a, b = (times(m[used], self.voltage)[pick] for m in (rows.left, rows.right))
             self._probes = a.transpose(0, 2, 1).copy(), b.transpose(0, 2, 1).copy()
         d_left, d_right = self._probes
-        left, right, slope = (
+        left, right, slope, excess = (
             np.take_along_axis(x, watched, axis=1)[:, None]
-            for x in (values.left, values.right, values.slope)
+            for x in (values.left, values.right, values.slope, values.excess)
         )
         product = d_left * right.conj() + left * d_right.conj()
+        jacobian = (slope.conj() * product).real.copy()
         curvature = _symmetric(d_left, multiplier[:, None] * slope * d_right)
         if rows.size > rows.first_line:
             on_lines = (multiplier * (watched >= rows.first_line))[:, None]
-            curvature += _symmetric(product, on_lines / 2 * product)
-        return (slope.conj() * product).real.copy(), curvature
+            curvature += _symmetric(
+                product, on_lines * (product - slope * jacobian / 2) / (excess + 2)
+            )
+        return jacobian, curvature
 
 
 def _symmetric(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -211,7 +211,7 @@ class InteriorPoint:
         for _ in range(MAX_HALVINGS):
             with suppress(SolverError):
                 reached = self._assess(now.point.moved(move, length), now)
-                if reached.row_error <= now.row_error + TRUSTED_PU:
+                if reached.row_error <= max(now.row_error, 0) + TRUSTED_PU:
                     return reached
             length /= 2
         raise np.linalg.LinAlgError("no step is short enough")

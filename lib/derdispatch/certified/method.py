@@ -16,7 +16,7 @@ from derdispatch.certified.fleet import Fleet
 from derdispatch.certified.interior import Outcome
 from derdispatch.certified.problem import Problem
 from derdispatch.certified.rows import Rows
-from derdispatch.certified.search import REPAIR_GAP, Answer, Search
+from derdispatch.certified.search import REPAIR_GAP, SOC_TOLERANCE_KWH, Answer, Search
 from derdispatch.dispatch import Method, Solution
 from derdispatch.errors import SolverError
 
@@ -52,6 +52,8 @@ class Certified:
             spent, self._last = perf_counter() - started, None
             solution = self._fall_back(case, str(error))
             solution = replace(solution, solver_seconds=solution.solver_seconds + spent)
+            if solution.infeasible:
+                return replace(solution, infeasibility_proven=_final_charge_is_out_of_reach(case))
             bound = self._bound[0]
             return solution if bound is None else replace(solution, lower_bound=bound)
         return replace(
@@ -140,6 +142,13 @@ class Certified:
         solution = self._nlp.solve(case)
         note = f"The coupled NLP ran in place of the certified method: {reason}."
         return replace(solution, notes=(note, *solution.notes))
+
+
+def _final_charge_is_out_of_reach(case: Case) -> bool:
+    units = case.units
+    most_kw = np.minimum(units.battery_kw, units.battery_kva) * units.eta_charge
+    reach_kwh = case.soc_initial_kwh + most_kw * case.steps * case.step_hours
+    return bool((reach_kwh + SOC_TOLERANCE_KWH < case.soc_limits_kwh[0][-1]).any())
 
 
 @cache

@@ -1,8 +1,8 @@
 """Voltage and line limits as rows g <= 0, each a function of one product m = (L v) conj(R v).
 
-    upper voltage  g = (m - max^2) / 2       L v = R v = u / nominal
+    upper voltage  g = (m - max^2) / 2            L v = R v = u / nominal
     lower voltage  g = (min^2 - m) / 2
-    line           g = (|m|^2 - 1) / 2       m = power / limit
+    line           g = sqrt(2 |m|^2 + 2) - 2      m = power / limit
 
 Near zero, g is the excess in per unit. It is convex in m, so  g >= g0 + Re(conj(d) (m - m0)).
 """
@@ -49,7 +49,9 @@ class Rows:
         excess = np.empty(slope.shape)
         limits, lines = slice(self.first_line), slice(self.first_line, None)
         excess[:, limits] = self._sign * (slope[:, limits].real - self._square)
-        excess[:, lines] = (np.abs(slope[:, lines]) ** 2 - 1) / 2
+        root = np.sqrt(2 * np.abs(slope[:, lines]) ** 2 + 2)
+        excess[:, lines] = root - 2
+        slope[:, lines] *= 2 / root
         slope[:, limits] = self._sign
         return RowValues(left, right, excess, slope)
 
