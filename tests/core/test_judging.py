@@ -38,7 +38,12 @@ def test_a_broken_limit_is_named(case, changes, kind):
 
 @pytest.mark.parametrize(
     ("share", "status", "gap"),
-    [(0.9995, "optimal", 0.05), (0.99, "feasible", 1), (1.01, "feasible", None)],
+    [
+        (0.9995, "optimal", 0.05),
+        (0.99, "feasible", 1),
+        (1.01, "feasible", None),
+        (-1, "feasible", None),
+    ],
 )
 def test_status_follows_the_proven_gap(case, share, status, gap):
     idle = Solution("test", Dispatch.idle(case))

@@ -71,7 +71,7 @@ def to_dataset(case: Case, solution: Solution, seconds: float = 0.0) -> xr.Datas
         attrs["violations"] = "\n".join(describe_violations(reached, case.time))
         attrs["no_bound_reason"] = "the dispatch breaks a limit"
     else:
-        attrs |= {"infeasibility_proven": 0} | _judge(value, solution)
+        attrs |= {"infeasibility_proven": 0} | _judge(case, value, solution)
 
     variables = _state(case, solution.dispatch, voltage) | _limit_variables(reached)
     if solution.nodal_price is not None:
@@ -108,7 +108,7 @@ def voltage_of(result: xr.Dataset) -> np.ndarray:
     return result.magnitude_v.to_numpy() * np.exp(1j * np.radians(result.angle_deg.to_numpy()))
 
 
-def _judge(value: float, solution: Solution) -> dict[str, Any]:
+def _judge(case: Case, value: float, solution: Solution) -> dict[str, Any]:
     bound = solution.lower_bound
     if bound is None or not math.isfinite(bound):
         reason = solution.no_bound_reason or f"the method {solution.method} proves none"
@@ -116,6 +116,8 @@ def _judge(value: float, solution: Solution) -> dict[str, Any]:
     if bound > value + BOUND_TOLERANCE * max(abs(value), 1.0):
         reason = "the method's bound exceeds the replayed objective, so it cannot be trusted"
         return {"status": "feasible", "no_bound_reason": reason}
+    if bound < 0 < value and case.settings.objective in ("losses", "paper_losses"):
+        return {"status": "feasible", "no_bound_reason": "the bound found is below zero losses"}
     bound = min(bound, value)
     gap = 0.0 if bound == value else 100 * (value - bound) / max(abs(value), 1e-9)
     status = "optimal" if gap <= OPTIMAL_GAP_PERCENT else "feasible"
