@@ -3,6 +3,8 @@ PYTHON ?= python3
 READY := .venv/.installed
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export DVC_NO_ANALYTICS := 1
+# Modules are compiled on first import and not at install, which is quicker only if Python keeps them.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: help setup quick repro test lint html bench deps lock
 
@@ -45,4 +47,5 @@ $(READY): requirements.lock pyproject.toml
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet --no-deps --no-compile --requirement requirements.lock
 	.venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	.venv/bin/python -c "import numba, scipy.sparse.linalg, seaborn, xarray"
 	touch $@

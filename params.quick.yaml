@@ -1,4 +1,5 @@
 # What `make quick` changes in params.yaml.
+dask: { workers: 1 }
 paper: { horizon_steps: 3 }
 hour: { steps: 2 }
 scd: { horizon_steps: 6, alphas: [0, 1.0e-6, 1.0e-4, 1.0e-2] }

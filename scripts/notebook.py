@@ -28,7 +28,7 @@ def execute(name: str) -> None:
         kernel_name="python3",
         progress_bar=False,
         request_save_on_cell_execute=False,
-        extra_arguments=["--log-level=ERROR"],
+        extra_arguments=["--log-level=CRITICAL"],
     )
     nbformat.write(for_reading(notebook), target)
     if target.stat().st_size > LARGEST_BYTES:

@@ -34,12 +34,30 @@ def copy_project(folder: Path) -> None:
     (folder / "params.yaml").write_text(yaml.safe_dump(params, sort_keys=False))
 
 
+def run_dvc(folder: Path, *commands: list[str]) -> None:
+    """Run DVC commands side by side."""
+    dvc = [sys.executable, "-m", "dvc", "--wait-for-lock"]
+    running = [subprocess.Popen([*dvc, *words], cwd=folder) for words in commands]
+    codes = [process.wait() for process in running]
+    if any(codes):
+        sys.exit(f"`dvc {commands[0][0]}` failed in {folder}")
+
+
+def reproduce(folder: Path) -> None:
+    """At this scale start-up outweighs solving, so two stages run at once in place of Dask."""
+    stages = yaml.safe_load((folder / "dvc.yaml").read_text())["stages"]
+    solving = [name for name, stage in stages.items() if "derdispatch.studies" in stage["cmd"]]
+    notebooks = [name for name in stages if name not in solving and "metrics" not in stages[name]]
+    for group in (solving, notebooks):
+        run_dvc(folder, *(["repro", "--single-item", *group[lane::2]] for lane in (0, 1)))
+    run_dvc(folder, ["repro"])
+    run_dvc(folder, ["status", "--quiet"])
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     copy_project(folder)
-    for command in (["repro"], ["status", "--quiet"]):
-        if subprocess.run([sys.executable, "-m", "dvc", *command], cwd=folder).returncode:
-            sys.exit(f"`dvc {command[0]}` failed in {folder}")
+    reproduce(folder)
     print(
         f"\nThe small-scale run is done. Start at {folder}/figures/README.md, or read the notebooks"
         f"\nin {folder}/notebooks/executed. The results at the paper's scale are in figures/."

@@ -94,7 +94,7 @@ def test_an_edit_makes_just_its_users_stale(project, path, stale):
             "plant: opendss",
             HOURS | {"05_four_cases", "07_validation", "10_methods"},
         ),
-        ("workers: 2", "workers: 8", set()),
+        ("workers: 1", "workers: 8", set()),
     ],
 )
 def test_a_parameter_makes_just_its_users_stale(project, old, new, stale):
