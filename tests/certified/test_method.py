@@ -8,6 +8,7 @@ import pytest
 from derdispatch import solve
 from derdispatch.certified import interior
 from derdispatch.certified.method import Certified
+from derdispatch.certified.problem import Problem
 from derdispatch.paper.relaxation import Relaxation
 from derdispatch.results.dataset import to_dataset, voltage_of
 from support import TWO_BUS, example, make_case, random_case, unit
@@ -204,3 +205,17 @@ def test_a_final_charge_out_of_reach_is_proven_infeasible(tmp_path):
     result = solve(case.window(0, np.array([10.0])))
     assert (result.status, result.infeasibility_proven) == ("infeasible", 1)
     assert "lowest state of charge" in result.violations
+
+
+def test_a_gap_held_up_by_rounding_does_not_end_in_the_nlp(tmp_path, monkeypatch):
+    """Near-zero losses put the tolerance below the noise that switches leave in the prices."""
+    rng, prices = np.random.default_rng(0), Problem.prices
+
+    def noisy(*arguments):
+        exact = prices(*arguments)
+        return exact + 5e-7 * rng.normal(size=exact.shape)
+
+    monkeypatch.setattr(Problem, "prices", noisy)
+    case = make_case(tmp_path, units=[unit(pv_kva=900)], profiles={"load": [1] * 8})
+    result = solve(case)
+    assert (result.method, result.status) == ("certified", "optimal")

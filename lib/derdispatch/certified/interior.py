@@ -17,7 +17,7 @@ from derdispatch.certified.problem import Problem, State
 from derdispatch.certified.rows import RowValues
 from derdispatch.errors import SolverError
 
-GAP_TOLERANCE = 3e-6  # relative
+GAP_TOLERANCE, STALLED_GAP = 3e-6, 3e-4  # relative
 ROW_TOLERANCE = 2e-8  # pu
 ENERGY_TOLERANCE_KWH = 1e-6
 MAX_ITERATIONS = 100
@@ -70,7 +70,8 @@ class Outcome:
     value: float
     size: float  # what the gap is relative to
     gap: float  # relative, and an estimate: the bound proves it
-    converged: bool
+    admissible: bool  # meets its equations and rows, in an exact power flow
+    converged: bool = False
     iterations: int = 0
 
 
@@ -92,9 +93,14 @@ class InteriorPoint:
         now = self._assess(
             start.moved(centre.moved(start, -1), RECENTRE) if start else centre, None
         )
+        stalls, best, converged = 0, np.inf, False
         looks = [] if self.watched.size else list(LOOK_AROUND)
         for iteration in range(iterations):
-            if now.converged:
+            # Rounding in the prices can hold the gap above the tolerance, which then gives way.
+            stalls, best = (0, now.gap) if now.gap < 0.7 * best else (stalls + 1, best)
+            tolerance = min(GAP_TOLERANCE * 2.0 ** max(stalls - 1, 0), STALLED_GAP)
+            converged = now.admissible and now.gap <= tolerance
+            if converged:
                 break
             if looks and now.gap < looks[0][0]:
                 excess = self.problem.rows.at(now.state.voltage).excess
@@ -106,7 +112,7 @@ class InteriorPoint:
                 break
         else:
             iteration = iterations
-        return replace(now, iterations=iteration)
+        return replace(now, converged=converged, iterations=iteration)
 
     def _centre(self) -> Point:
         problem, fleet, x = self.problem, self.fleet, self.fleet.centre()
@@ -164,9 +170,8 @@ class InteriorPoint:
         size = max(abs(value), np.abs(problem.weight[:, 0]) @ np.abs(state.losses), penalty)
         size = max(size, 1e-9 * self.rating.sum() * len(x[0]), 1e-12)
         gap /= size
-        converged = (
-            gap <= GAP_TOLERANCE
-            and tolerance <= 1e-6
+        admissible = (
+            tolerance <= 1e-6
             and row_error <= ROW_TOLERANCE
             and np.abs(imbalance.cumsum(axis=0) * fleet.energy_kwh).max() <= ENERGY_TOLERANCE_KWH
         )
@@ -186,7 +191,7 @@ class InteriorPoint:
             value,
             size,
             gap,
-            bool(converged),
+            bool(admissible),
         )
 
     def _derivatives(self, now: Outcome, iteration: int) -> tuple[np.ndarray, np.ndarray | None]:
