@@ -23,7 +23,11 @@ def gauss_newton(problem: Problem, state: State) -> np.ndarray:
     if len(units.share) > len(units):
         owner = np.eye(len(units))[units.terminal_unit]
         form = owner.T @ form @ owner
-    return np.block([[form.real, form.imag], [-form.imag, form.real]])
+    count = len(units)
+    hessian = np.empty((len(form), 2 * count, 2 * count))
+    hessian[:, :count, :count] = hessian[:, count:, count:] = form.real
+    hessian[:, :count, count:], hessian[:, count:, :count] = form.imag, -form.imag
+    return hessian
 
 
 class Sensitivities:

@@ -29,6 +29,7 @@ EXCHANGE_GAP = 3e-4  # below this gap the watched rows stay as they are
 TRUSTED_PU, MAX_HALVINGS = 0.02, 8
 GAUSS_NEWTON_PRICE = 0.25  # above this marginal loss, Gauss-Newton curvature is too rough
 GAUSS_NEWTON_ITERATIONS = 30
+SETTLED_GAP = 0.3  # from here on the voltages, and so the Gauss-Newton term, hardly move
 STALE_MOVE = 0.03  # of the fleet's rating
 
 
@@ -87,6 +88,7 @@ class InteriorPoint:
         self.rating = fleet.pv_kva + fleet.battery_kva
         self.row_weight = barrier_weights(watched.shape[1])
         self._sensitivities: Sensitivities | None = None
+        self._gauss_newton: np.ndarray | None = None
 
     def solve(self, start: Point | None = None, iterations: int = MAX_ITERATIONS) -> Outcome:
         centre = self._centre()
@@ -138,9 +140,8 @@ class InteriorPoint:
     def _assess(self, point: Point, last: Outcome | None) -> Outcome:
         problem, fleet, x = self.problem, self.fleet, point.x
         # The sweeps need be no more exact than the iterate that they serve.
-        tolerance = 1e-4 if last is None else min(max(1e-4 * last.gap, 1e-11), 1e-4)
-        if self.watched.size:
-            tolerance /= 100
+        tolerance = (1e-6 if self.watched.size else 1e-3) * (min(last.gap, 1) if last else 1)
+        tolerance = max(tolerance, 1e-13)
         state = problem.state(fleet.injection(x), last.state.across if last else None, tolerance)
         multiplier, values = np.zeros((len(x[0]), problem.rows.size)), None
         row_gap = row_error = penalty = 0.0
@@ -200,7 +201,9 @@ class InteriorPoint:
         rough = iteration >= GAUSS_NEWTON_ITERATIONS or (problem.weight < 0).any()
         rough = rough or (np.abs(now.price) > GAUSS_NEWTON_PRICE * problem.weight + 1e-9).any()
         if now.values is None and not rough:
-            return gauss_newton(problem, now.state), None
+            if self._gauss_newton is None or now.gap > SETTLED_GAP:
+                self._gauss_newton = gauss_newton(problem, now.state)
+            return self._gauss_newton, None
         injection, known = self.fleet.injection(now.point.x), self._sensitivities
         stale = (STALE_MOVE + min(now.gap, 0.5)) * self.rating.sum()
         if known is None or np.abs(injection - known.injection).sum(axis=1).max() > stale:

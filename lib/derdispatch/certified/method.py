@@ -1,7 +1,6 @@
 """The certified method: solve on the units' set-points, then prove a bound from the prices."""
 
 from dataclasses import replace
-from functools import cache
 from time import perf_counter
 
 import numpy as np
@@ -23,6 +22,7 @@ from derdispatch.errors import SolverError
 NAME = "certified"
 FAST_OBJECTIVES = ("losses", "paper_losses", "energy_cost")
 PROOF_MARGIN_PU = 1e-7  # keeps rounding from proving a feasible case infeasible
+_THREAD_POOLS = ThreadpoolController()  # of the BLAS libraries that the imports above loaded
 
 
 class Certified:
@@ -44,7 +44,7 @@ class Certified:
         self._bound: tuple[float | None, str | None] = None, None
         try:
             # The matrices are small: more threads only slow them, and fight other workers.
-            with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+            with _THREAD_POOLS.limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
                 problem = self._problem(case)
                 built = perf_counter()
                 solution = self._solve(problem)
@@ -149,8 +149,3 @@ def _final_charge_is_out_of_reach(case: Case) -> bool:
     most_kw = np.minimum(units.battery_kw, units.battery_kva) * units.eta_charge
     reach_kwh = case.soc_initial_kwh + most_kw * case.steps * case.step_hours
     return bool((reach_kwh + SOC_TOLERANCE_KWH < case.soc_limits_kwh[0][-1]).any())
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()

@@ -125,9 +125,16 @@ def _scale_rows(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 def _congruence(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """I + L' M L for each step."""
-    half = np.ascontiguousarray(_scale_rows(matrix, scale).transpose(0, 2, 1))
-    full = _scale_rows(half, scale)
+    """I + L' M L for each step's symmetric M, block by block."""
+    pp, qp, qq = scale[:, :, None]
+    p, q = slice(pp.shape[2]), slice(pp.shape[2], None)
+    upper = matrix[:, p, p] * pp + matrix[:, p, q] * qp
+    lower = matrix[:, q, p] * pp + matrix[:, q, q] * qp
+    full = np.empty_like(matrix)
+    full[:, p, p] = pp.mT * upper + qp.mT * lower
+    full[:, q, p] = lower = qq.mT * lower
+    full[:, p, q] = lower.mT
+    full[:, q, q] = matrix[:, q, q] * (qq.mT * qq)
     np.einsum("tii->ti", full)[...] += 1
     return full
 
