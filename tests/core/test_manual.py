@@ -1,5 +1,6 @@
 """The manual's commands run, its links lead somewhere, and its figures are the pipeline's."""
 
+import json
 import re
 
 import pytest
@@ -31,3 +32,17 @@ def test_the_readme_names_real_make_targets():
 def test_links(page):
     links = re.findall(r"\]\((?!https?:)([^)#\s]+)[^)\s]*\)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_readme_quotes_the_pipeline():
+    """Timings aside, as they change with the machine."""
+    metrics = json.loads((ROOT / "results/metrics.json").read_text())
+    quotes = [
+        "| {worst_gap_percent:.1f} %, on its proxy",
+        "| {certified_worst_gap_percent:.4f} %, on physical",
+        "{socp_nlp_least_excess_losses_percent:.1f} to {socp_nlp_most_excess_losses_percent:.1f} %",
+        "up to {objective_above_physical_loss_percent:.0f} % above",
+        "all {claims} claims",
+    ]
+    readme = (ROOT / "README.md").read_text()
+    assert [quote for quote in quotes if quote.format(**metrics) not in readme] == []
