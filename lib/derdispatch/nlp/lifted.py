@@ -44,6 +44,8 @@ def solve_lifted(case: Case, time_limit: float = 60.0) -> LiftedResult:
     relaxed, model = relaxation.solve(), relaxation.model
     senders = add_rank_one(model)
     add_norm_limits(model)
+    model.neglected.terms.fix(0)  # of merged branches: they serve the bound, and are not free
+    model.del_component(model.neglected)
     model.current_ceilings.deactivate()  # only the relaxation needs them
     penalised = model.linear + case.settings.alpha * model.penalty
     model.objective = pyo.Objective(expr=relaxation.cost.scale * penalised)
