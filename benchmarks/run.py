@@ -23,10 +23,10 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from derdispatch import load_case, solve
-from derdispatch.case.examples import load_example, write_example
-from derdispatch.case.model import Case
-from derdispatch.case.scenario import paper_case
-from derdispatch.methods import make_method, solve_with
+from derdispatch.app.examples import load_example, write_example
+from derdispatch.app.scenario import paper_case
+from derdispatch.model.case import Case
+from derdispatch.planning.solve import make_method, solve_with
 
 HERE = Path(__file__).parent
 WARM_STEPS = 6

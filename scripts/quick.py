@@ -46,7 +46,7 @@ def run_dvc(folder: Path, *commands: list[str]) -> None:
 def reproduce(folder: Path) -> None:
     """At this scale start-up outweighs solving, so two stages run at once in place of Dask."""
     stages = yaml.safe_load((folder / "dvc.yaml").read_text())["stages"]
-    solving = [name for name, stage in stages.items() if "derdispatch.studies" in stage["cmd"]]
+    solving = [name for name, stage in stages.items() if "studies" in stage["cmd"]]
     notebooks = [name for name in stages if name not in solving and "metrics" not in stages[name]]
     for group in (solving, notebooks):
         run_dvc(folder, *(["repro", "--single-item", *group[lane::2]] for lane in (0, 1)))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from derdispatch.case.load import load_case
+from derdispatch.files.load import load_case
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -173,7 +173,7 @@ def random_case(
 
 def example(name="ieee13", steps=2, **settings):
     """A shipped example with a short horizon."""
-    from derdispatch.case.examples import load_example
+    from derdispatch.app.examples import load_example
 
     return load_example(name).with_settings(horizon_steps=steps, **settings)
 

@@ -13,11 +13,11 @@ _HOMES = {
     "DerdispatchError": "errors",
     "InputError": "errors",
     "SolverError": "errors",
-    "load_case": "case.load",
-    "solve": "methods",
-    "simulate": "horizon",
-    "save_result": "results.store",
-    "open_result": "results.store",
+    "load_case": "files.load",
+    "solve": "planning.solve",
+    "simulate": "planning.horizon",
+    "save_result": "app.save",
+    "open_result": "files.results.store",
 }
 __all__ = list(_HOMES)
 

@@ -2,6 +2,6 @@
 
 import sys
 
-from derdispatch.cli import main
+from derdispatch.app.cli import main
 
 sys.exit(main())

@@ -2,14 +2,14 @@
 
 import pandas as pd
 
-from derdispatch.case.scenario import FLEET_SEED, paper_fleet, with_tables
-from derdispatch.nlp.coupled import CoupledNlp
-from derdispatch.paper.relaxation import Relaxation
-from derdispatch.paper.relaxed import Unsolved
-from derdispatch.paper.socp_nlp import SocpNlp
-from derdispatch.studies.four_cases import headline, named_case, solved
-from derdispatch.studies.project import Tables, read_params, write_results
-from derdispatch.studies.runner import run_all
+from derdispatch.app.scenario import FLEET_SEED, paper_fleet, with_tables
+from derdispatch.methods.nlp.coupled import CoupledNlp
+from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.methods.paper.relaxed import Unsolved
+from derdispatch.methods.paper.socp_nlp import SocpNlp
+from studies.four_cases import headline, named_case, solved
+from support.project import Tables, read_params, write_results
+from support.runner import run_all
 
 RATINGS = ["pv_kva", "battery_kva", "battery_kw", "battery_kwh"]
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import xarray as xr
 
-from derdispatch.case.model import Case
-from derdispatch.case.scenario import PAPER_CASES, paper_case
-from derdispatch.dispatch import Method, Solution
-from derdispatch.results.dataset import to_dataset
+from derdispatch.app.scenario import PAPER_CASES, paper_case
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Method, Solution
+from derdispatch.planning.judge import to_dataset
 
 CASE_NAMES = tuple(name.upper() for name in PAPER_CASES)
 _HEADLINE = (

@@ -1,6 +1,6 @@
 """The four cases in receding horizon, by one method.
 
-Usage: python -m derdispatch.studies.hour STAGE MODULE:CLASS OBJECTIVE
+Usage: python -m studies.hour STAGE MODULE:CLASS OBJECTIVE
 
 The command names the method's module, so that each method's stage depends on that method alone.
 """
@@ -14,10 +14,10 @@ from pkgutil import resolve_name
 import numpy as np
 import yaml
 
-from derdispatch.horizon import simulate
-from derdispatch.studies.four_cases import CASE_NAMES, named_case
-from derdispatch.studies.project import Tables, project_root, read_params, write_results
-from derdispatch.studies.runner import run_all
+from derdispatch.planning.horizon import simulate
+from studies.four_cases import CASE_NAMES, named_case
+from support.project import Tables, project_root, read_params, write_results
+from support.runner import run_all
 
 
 def recede(

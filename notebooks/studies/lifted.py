@@ -4,10 +4,10 @@ from dataclasses import asdict
 
 import pandas as pd
 
-from derdispatch.nlp.lifted import solve_lifted
-from derdispatch.studies.four_cases import named_case
-from derdispatch.studies.project import Tables, read_params, write_results
-from derdispatch.studies.runner import run_all
+from derdispatch.methods.paper.lifted import solve_lifted
+from studies.four_cases import named_case
+from support.project import Tables, read_params, write_results
+from support.runner import run_all
 
 
 def try_horizon(horizon_steps: int, time_limit_seconds: float) -> Tables:

@@ -1,10 +1,10 @@
 """The exact baseline for the IEEE-13 study: one binary for each step."""
 
-from derdispatch.case.scenario import scd_case
-from derdispatch.paper.scd import misocp
-from derdispatch.studies.one_battery import record
-from derdispatch.studies.project import Tables, read_params, write_results
-from derdispatch.studies.runner import run_all
+from derdispatch.app.scenario import scd_case
+from derdispatch.methods.paper.scd import misocp
+from studies.one_battery import record
+from support.project import Tables, read_params, write_results
+from support.runner import run_all
 
 
 def solve_exactly(

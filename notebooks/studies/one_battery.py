@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from derdispatch.case.model import Case
-from derdispatch.network.powerflow import replay
-from derdispatch.objectives import objective_value
-from derdispatch.paper.relaxed import Relaxed
-from derdispatch.studies.project import Tables
+from derdispatch.methods.paper.relaxed import Relaxed
+from derdispatch.model.case import Case
+from derdispatch.model.objectives import objective_value
+from derdispatch.model.powerflow import replay
+from support.project import Tables
 
 
 def record(case: Case, relaxed: Relaxed, treatment: str, **more: Any) -> Tables:

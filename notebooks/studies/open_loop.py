@@ -6,18 +6,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
 from derdispatch.errors import SolverError
-from derdispatch.network.powerflow import replay
-from derdispatch.objectives import losses_kw
-from derdispatch.paper.socp_nlp import SocpNlp
+from derdispatch.methods.paper.socp_nlp import SocpNlp
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.objectives import losses_kw
+from derdispatch.model.powerflow import replay
+from derdispatch.model.result import SET_POINTS
 from derdispatch.plants.plant import PLANTS, make_plant
 from derdispatch.plants.validate import validate
-from derdispatch.results.dataset import SET_POINTS
-from derdispatch.studies.four_cases import CASE_NAMES, headline, named_case, solved
-from derdispatch.studies.project import Tables, read_params, write_results
-from derdispatch.studies.runner import run_all
+from studies.four_cases import CASE_NAMES, headline, named_case, solved
+from support.project import Tables, read_params, write_results
+from support.runner import run_all
 
 CORRUPTION_KVAR = 5.0
 

@@ -9,17 +9,17 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from derdispatch.case.model import Case
-from derdispatch.case.scenario import paper_fleet, with_tables
-from derdispatch.certified.method import Certified
-from derdispatch.dispatch import Method
-from derdispatch.network.feeder import Feeder
-from derdispatch.network.opendss import read_feeder
-from derdispatch.nlp.coupled import CoupledNlp
-from derdispatch.paper.socp_nlp import SocpNlp
-from derdispatch.studies.four_cases import headline, named_case, solved
-from derdispatch.studies.project import Tables, read_params, write_results
-from derdispatch.studies.runner import run_all
+from derdispatch.app.scenario import paper_fleet, with_tables
+from derdispatch.files.feeders.opendss import read_feeder
+from derdispatch.methods.certified.method import Certified
+from derdispatch.methods.nlp.coupled import CoupledNlp
+from derdispatch.methods.paper.socp_nlp import SocpNlp
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Method
+from derdispatch.model.feeder import Feeder
+from studies.four_cases import headline, named_case, solved
+from support.project import Tables, read_params, write_results
+from support.runner import run_all
 
 METHODS: dict[str, tuple[Callable[[], Method], str]] = {
     "socp-nlp": (partial(SocpNlp, workers=1), "paper_losses"),

@@ -1,11 +1,11 @@
 """Each convex treatment of simultaneous charging and discharging (SCD), on IEEE-13."""
 
-from derdispatch.case.scenario import scd_case
-from derdispatch.paper import scd
-from derdispatch.paper.relaxation import Relaxation
-from derdispatch.studies.one_battery import record
-from derdispatch.studies.project import Tables, read_params, write_results
-from derdispatch.studies.runner import run_all
+from derdispatch.app.scenario import scd_case
+from derdispatch.methods.paper import scd
+from derdispatch.methods.paper.relaxation import Relaxation
+from studies.one_battery import record
+from support.project import Tables, read_params, write_results
+from support.runner import run_all
 
 
 def treat(pv_kva: float, horizon_steps: int, alphas: list[float]) -> list[Tables]:

@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from derdispatch.case.scenario import paper_case
-from derdispatch.paper.socp_nlp import SocpNlp
-from derdispatch.studies.four_cases import headline, solved
-from derdispatch.studies.project import Tables, read_params, write_results
-from derdispatch.studies.runner import run_all
+from derdispatch.app.scenario import paper_case
+from derdispatch.methods.paper.socp_nlp import SocpNlp
+from studies.four_cases import headline, solved
+from support.project import Tables, read_params, write_results
+from support.runner import run_all
 
 
 def solve_point(solar_percent: float, horizon_steps: int) -> Tables:

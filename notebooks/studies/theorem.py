@@ -6,14 +6,14 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from derdispatch.case.model import Case
-from derdispatch.case.scenario import scd_case
-from derdispatch.paper.conditions import check_conditions
-from derdispatch.paper.relaxation import Relaxation
-from derdispatch.paper.relaxed import Relaxed
-from derdispatch.paper.scd import large_alpha, second_run
-from derdispatch.studies.project import Tables, read_params, write_results
-from derdispatch.studies.runner import run_all
+from derdispatch.app.scenario import scd_case
+from derdispatch.methods.paper.conditions import check_conditions
+from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.methods.paper.relaxed import Relaxed
+from derdispatch.methods.paper.scd import large_alpha, second_run
+from derdispatch.model.case import Case
+from support.project import Tables, read_params, write_results
+from support.runner import run_all
 
 OBJECTIVES = (
     "paper_losses",

@@ -2,14 +2,14 @@
 
 import pandas as pd
 
-from derdispatch.dispatch import Solution
-from derdispatch.nlp.coupled import CoupledNlp
-from derdispatch.nlp.decoupled import DecoupledNlp
-from derdispatch.paper.relaxation import Relaxation
-from derdispatch.results.dataset import to_dataset
-from derdispatch.studies.four_cases import named_case, solved
-from derdispatch.studies.project import Tables, read_params, write_results
-from derdispatch.studies.runner import run_all
+from derdispatch.methods.nlp.coupled import CoupledNlp
+from derdispatch.methods.nlp.decoupled import DecoupledNlp
+from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.model.dispatch import Solution
+from derdispatch.planning.judge import to_dataset
+from studies.four_cases import named_case, solved
+from support.project import Tables, read_params, write_results
+from support.runner import run_all
 
 MINUTES_BETWEEN_WINDOWS = 10
 

@@ -5,7 +5,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyBboxPatch
 
-from derdispatch.plots.style import BLACK, subplots
+from support.style import BLACK, subplots
 
 Point = tuple[float, float]
 

@@ -10,8 +10,8 @@ import pandas as pd
 from IPython.display import Image, Markdown, display
 from matplotlib.figure import Figure
 
-from derdispatch.plots.style import use_style
-from derdispatch.studies.project import project_root
+from support.project import project_root
+from support.style import use_style
 
 SCREEN_PIXELS_PER_INCH = 125
 

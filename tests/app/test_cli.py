@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from derdispatch import __version__, cli, methods, open_result
-from derdispatch.dispatch import Solution
-from derdispatch.network.script import new_context
+from derdispatch import __version__, open_result
+from derdispatch.app import cli
+from derdispatch.engine.script import new_context
+from derdispatch.files.results.store import FILES
+from derdispatch.model.dispatch import Solution
+from derdispatch.planning import solve as methods
 from derdispatch.plants import plant, validate
-from derdispatch.results.store import FILES
-from support import TWO_BUS, write_case
+from helpers import TWO_BUS, write_case
 
 COMMAND = [sys.executable, "-m", "derdispatch"]
 
@@ -75,7 +77,7 @@ def test_init_and_powerflow(run, tmp_path):
 
 
 def test_solve_imports_no_package_that_it_does_not_need(tmp_path):
-    script = "import sys; from derdispatch.cli import main; main(); "
+    script = "import sys; from derdispatch.app.cli import main; main(); "
     script += "print(*(name for name, module in sys.modules.items() if module))"
     arguments = ["solve", write_case(tmp_path), "--out", tmp_path]
     loaded = subprocess.check_output([sys.executable, "-c", script, *arguments], text=True).split()

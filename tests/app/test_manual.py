@@ -6,7 +6,7 @@ import re
 import pytest
 
 from derdispatch import open_result
-from support import ROOT, code_blocks, run_markdown
+from helpers import ROOT, code_blocks, run_markdown
 
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("[a-z]*/README.md")]
 

@@ -9,14 +9,14 @@ import numpy as np
 import pytest
 
 from derdispatch import save_result, simulate, solve
-from derdispatch.dispatch import Solution
-from derdispatch.report import charts
-from derdispatch.report.layout import lay_out
-from derdispatch.report.page import render_report
-from derdispatch.report.words import gap_text, summary_lines
-from derdispatch.results.context import with_context
-from derdispatch.results.dataset import to_dataset
-from support import TWO_BUS, make_case, random_case, unit
+from derdispatch.app.report import charts
+from derdispatch.app.report.layout import lay_out
+from derdispatch.app.report.page import render_report
+from derdispatch.app.report.words import gap_text, summary_lines
+from derdispatch.model.dispatch import Solution
+from derdispatch.planning.context import with_context
+from derdispatch.planning.judge import to_dataset
+from helpers import TWO_BUS, make_case, random_case, unit
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 HOSTILE = "</script><script>document.title='ran'</script>"

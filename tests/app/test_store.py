@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 from derdispatch import InputError, SolverError, load_case, open_result, save_result, solve
-from derdispatch.cli import main
-from derdispatch.results.tables import text_cell
-from support import make_case, unit, write_case
+from derdispatch.app.cli import main
+from derdispatch.files.results.tables import text_cell
+from helpers import make_case, unit, write_case
 
 STORED = Path(__file__).parent / "stored"
 

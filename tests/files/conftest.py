@@ -1,8 +1,8 @@
 import pytest
 
-from derdispatch.case.load import load_case
 from derdispatch.errors import InputError
-from support import TWO_BUS, write_case
+from derdispatch.files.load import load_case
+from helpers import TWO_BUS, write_case
 
 # Adds one-phase buses whose names look like numbers, and a bus behind an open switch.
 FEEDER = TWO_BUS.replace(

@@ -4,11 +4,11 @@ from dataclasses import fields
 
 import pytest
 
-from derdispatch.case.load import case_files, load_case
-from derdispatch.case.model import Settings
-from derdispatch.case.settings import FILE_KEYS, READERS
 from derdispatch.errors import InputError
-from support import ROOT, write_case
+from derdispatch.files.case_file import FILE_KEYS, READERS
+from derdispatch.files.load import case_files, load_case
+from derdispatch.model.case import Settings
+from helpers import ROOT, write_case
 
 
 def test_every_key_is_read_as_people_type_it(load):
@@ -135,5 +135,5 @@ def test_not_a_case_file(tmp_path, name, message):
 
 @pytest.mark.parametrize("limit", ["MAX_NODES", "MAX_NODE_STEPS"])
 def test_size_limits(faults, monkeypatch, limit):
-    monkeypatch.setattr(f"derdispatch.case.load.{limit}", 5)
+    monkeypatch.setattr(f"derdispatch.files.load.{limit}", 5)
     assert "above the limit of 5" in faults()[0]

@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from derdispatch.case import scenario
-from derdispatch.case.data import DATA, feeder_path
-from derdispatch.case.examples import EXAMPLES, load_example, write_example
-from derdispatch.case.load import case_files, load_case
+from derdispatch.app import scenario
+from derdispatch.app.examples import EXAMPLES, load_example, write_example
 from derdispatch.errors import InputError
-from derdispatch.network.feeder import GROUND
-from derdispatch.network.opendss import read_feeder
-from derdispatch.network.powerflow import base_power_flow
-from derdispatch.objectives import losses_kw
+from derdispatch.files.data import DATA, feeder_path
+from derdispatch.files.feeders.opendss import read_feeder
+from derdispatch.files.load import case_files, load_case
+from derdispatch.model.feeder import GROUND
+from derdispatch.model.objectives import losses_kw
+from derdispatch.model.powerflow import base_power_flow
 
 
 @pytest.mark.parametrize(

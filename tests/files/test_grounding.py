@@ -3,13 +3,13 @@
 import pytest
 
 from derdispatch import solve
-from derdispatch.case.load import load_case
-from derdispatch.case.starter import init_case
+from derdispatch.app.init.starter import init_case
 from derdispatch.errors import InputError
-from derdispatch.network.feeder import GROUND
+from derdispatch.files.load import load_case
+from derdispatch.model.feeder import GROUND
+from derdispatch.model.result import dispatch_of, voltage_of
 from derdispatch.plants.validate import validate
-from derdispatch.results.dataset import dispatch_of, voltage_of
-from support import TWO_BUS, make_case, unit
+from helpers import TWO_BUS, make_case, unit
 
 DELTA = TWO_BUS.replace(
     "set voltagebases",

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from derdispatch import load_case, solve
-from derdispatch.case.data import feeder_path
-from derdispatch.case.starter import init_case
-from derdispatch.dispatch import Dispatch
+from derdispatch.app.init.starter import init_case
+from derdispatch.engine.circuit import Engine
 from derdispatch.errors import InputError
-from derdispatch.network.engine import Engine
-from derdispatch.network.powerflow import replay
-from derdispatch.objectives import losses_kw
-from support import ROOT, TWO_BUS, run_markdown
+from derdispatch.files.data import feeder_path
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.objectives import losses_kw
+from derdispatch.model.powerflow import replay
+from helpers import ROOT, TWO_BUS, run_markdown
 
 SHAPES = """
 new loadshape.homes npts=4 interval=1 mult=[0.5 0.7 1.1 0.8]

@@ -10,11 +10,11 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from derdispatch.case.numbers import FRACTION, parse_number
-from derdispatch.case.sizes import MAX_UNITS
-from derdispatch.case.units import build_units
-from derdispatch.network.feeder import GROUND
-from support import write_case
+from derdispatch.files.sizes import MAX_UNITS
+from derdispatch.files.tables.numbers import FRACTION, parse_number
+from derdispatch.files.tables.units import build_units
+from derdispatch.model.feeder import GROUND
+from helpers import write_case
 
 HEADER = (
     "name,bus,phase,pv_kva,battery_kva,battery_kw,battery_kwh,"

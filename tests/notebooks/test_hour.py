@@ -3,13 +3,13 @@
 import pandas as pd
 import pytest
 
-from derdispatch.certified.method import Certified
-from derdispatch.studies.hour import journal_folder, recede
+from derdispatch.methods.certified.method import Certified
+from studies.hour import journal_folder, recede
 
 
 def test_an_interrupted_hour_goes_on(tmp_path, monkeypatch):
     def run(folder):
-        method = "derdispatch.certified.method:Certified"
+        method = "derdispatch.methods.certified.method:Certified"
         return recede("HH", method, "losses", 2, 3, "opendss", tmp_path / folder)["steps"]
 
     whole, solve, starts = run("whole"), Certified.solve, []

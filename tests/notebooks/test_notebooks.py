@@ -10,8 +10,8 @@ import pytest
 import yaml
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
-from derdispatch.plots.publish import Publisher, listed, span, verdict
-from support import ROOT
+from helpers import ROOT
+from support.publish import Publisher, listed, span, verdict
 
 STAGES = yaml.safe_load((ROOT / "dvc.yaml").read_text())["stages"]
 OUTS = {out for stage in STAGES.values() for (out,) in stage["outs"]}

@@ -13,9 +13,9 @@ import pytest
 from distributed import Client
 
 from derdispatch.errors import InputError
-from derdispatch.studies import runner
-from derdispatch.studies.runner import run_all
-from derdispatch.studies.theorem import check_objective
+from studies import runner
+from studies.theorem import check_objective
+from support.runner import run_all
 
 TASKS = [
     {"objective": objective, "horizon_steps": 2, "soc_initial": [0.5]}

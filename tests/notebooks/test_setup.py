@@ -10,7 +10,7 @@ import yaml
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from support import ROOT
+from helpers import ROOT
 
 PINS = (ROOT / "requirements.lock").read_text().splitlines()
 
@@ -59,7 +59,7 @@ def test_a_wheel_works_outside_the_checkout(tmp_path):
     (site / "sitecustomize.py").write_text(f"import sys\nsys.modules |= dict.fromkeys({hidden})\n")
     installed = {"PYTHONPATH": str(site)}
 
-    where = "from derdispatch.case.data import DATA; print(DATA)"
+    where = "from derdispatch.files.data import DATA; print(DATA)"
     assert run(sys.executable, "-c", where, **installed).startswith(str(site.resolve()))
     command = site / "bin" / "derdispatch"
     run(command, "example", "ieee123-hh", "x", **installed)

@@ -10,10 +10,10 @@ import pytest
 import yaml
 from dvc.repo import Repo
 
-from support import ROOT
+from helpers import ROOT
 
 STAGES = yaml.safe_load((ROOT / "dvc.yaml").read_text())["stages"]
-SOLVING = {name for name, stage in STAGES.items() if "derdispatch.studies" in stage["cmd"]}
+SOLVING = {name for name, stage in STAGES.items() if "studies" in stage["cmd"]}
 ON_IEEE13 = {"scd", "misocp", "theorem"}
 HOURS = {"hour_socp_nlp", "hour_nlp", "hour_certified"}
 modules_of = runpy.run_path(str(ROOT / "scripts" / "stage_deps.py"))["modules_of"]
@@ -33,8 +33,8 @@ def test_a_running_stage_loads_only_listed_modules(tmp_path):
     """This does not rely on reading the source, so it also sees imports by a computed name."""
     script = """
 import json, pathlib, sys
-from derdispatch.studies.hour import recede
-recede("HH", "derdispatch.paper.socp_nlp:SocpNlp", "paper_losses", 1, 1, "gridlabd", pathlib.Path())
+from studies.hour import recede
+recede("HH", "derdispatch.methods.paper.socp_nlp:SocpNlp", "paper_losses", 1, 1, "gridlabd", pathlib.Path())
 names = [n for n, m in sys.modules.items() if "derdispatch." in n and not hasattr(m, "__path__")]
 pathlib.Path("loaded.json").write_text(json.dumps(names))
 """

@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 
 from derdispatch import InputError, SolverError, open_result, save_result, simulate, solve
-from derdispatch.dispatch import Dispatch, Solution
-from derdispatch.methods import make_method
+from derdispatch.model.dispatch import Dispatch, Solution
+from derdispatch.planning.solve import make_method
 from derdispatch.plants.opendss import OpenDssPlant
-from support import make_case, unit
+from helpers import make_case, unit
 
 PROFILES = {"load": [0.5, 1.0, 0.7, 1.1, 0.9], "solar": [0.9, 0.6, 0.3, 0.0, 0.1]}
 

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import derdispatch
-from derdispatch.dispatch import Dispatch, Solution
-from derdispatch.network import powerflow
-from derdispatch.objectives import head_kw, losses_kw, paper_losses_kw
-from derdispatch.results.dataset import summary, to_dataset
-from support import make_case
+from derdispatch.model import powerflow
+from derdispatch.model.dispatch import Dispatch, Solution
+from derdispatch.model.objectives import head_kw, losses_kw, paper_losses_kw
+from derdispatch.model.result import summary
+from derdispatch.planning.judge import to_dataset
+from helpers import make_case
 
 
 @pytest.fixture

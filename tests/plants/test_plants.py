@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 from dss import DSS
 
-from derdispatch.case.data import feeder_path
-from derdispatch.dispatch import Dispatch
 from derdispatch.errors import InputError, SolverError
-from derdispatch.network.powerflow import replay
+from derdispatch.files.data import feeder_path
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.powerflow import replay
 from derdispatch.plants.export import schedule_script
 from derdispatch.plants.plant import PLANTS, UnsupportedFeeder, make_plant
 from derdispatch.plants.validate import validate
-from support import ROOT, TWO_BUS, example, make_case, random_case, unit
+from helpers import ROOT, TWO_BUS, example, make_case, random_case, unit
 
-FEEDERS = ROOT / "tests" / "network" / "feeders"
+FEEDERS = ROOT / "tests" / "files" / "feeders" / "feeders"
 NAMES = sorted(path.stem for path in FEEDERS.glob("*.dss"))
 # What GridLAB-D refuses, with a name that its message must hold.
 NOT_FOR_GRIDLABD = {

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from derdispatch import __version__, commands
-from derdispatch.commands import BAD_INPUT, FAILED, INTERRUPTED, PLANTS
+from derdispatch import __version__
+from derdispatch.app import commands
+from derdispatch.app.commands import BAD_INPUT, FAILED, INTERRUPTED, PLANTS
 from derdispatch.errors import DerdispatchError, InputError
 from derdispatch.interrupts import interruptible
 

@@ -11,7 +11,7 @@ from derdispatch.interrupts import interruptible
 if TYPE_CHECKING:
     import xarray as xr
 
-    from derdispatch.case.model import Case
+    from derdispatch.model.case import Case
 
 DONE, FAILED, BAD_INPUT, INFEASIBLE, INTERRUPTED = 0, 1, 2, 3, 130
 PLANTS = ("opendss", "pandapower", "gridlabd")
@@ -19,7 +19,7 @@ SIGNATURE = 20  # the first characters, which tell a file of ours from one of th
 
 
 def example(name: str | None, folder: Path | None) -> int:
-    from derdispatch.case.examples import EXAMPLES, write_example
+    from derdispatch.app.examples import EXAMPLES, write_example
 
     if name is None:
         print("\n".join(f"{known:<14}{text}" for known, text in EXAMPLES.items()))
@@ -29,7 +29,7 @@ def example(name: str | None, folder: Path | None) -> int:
 
 
 def init(feeder: Path, folder: Path) -> int:
-    from derdispatch.case.starter import init_case
+    from derdispatch.app.init.starter import init_case
 
     starter = init_case(feeder, folder)
     print(*starter.notes, sep="\n")
@@ -38,9 +38,9 @@ def init(feeder: Path, folder: Path) -> int:
 
 
 def solve(case_file: Path, out: Path, method: str) -> int:
-    from derdispatch import methods
-    from derdispatch.case.load import load_case
-    from derdispatch.results.store import check_destination
+    from derdispatch.files.load import load_case
+    from derdispatch.files.results.store import check_destination
+    from derdispatch.planning import solve as methods
 
     case = load_case(case_file)
     check_destination(out)
@@ -50,11 +50,11 @@ def solve(case_file: Path, out: Path, method: str) -> int:
 
 
 def simulate(case_file: Path, out: Path, method: str, steps: int, plant: str) -> int:
-    from derdispatch import horizon
-    from derdispatch.case.load import load_case
-    from derdispatch.report.progress import Progress
-    from derdispatch.results.journal import PATTERN, journal_path
-    from derdispatch.results.store import check_destination
+    from derdispatch.app.report.progress import Progress
+    from derdispatch.files.load import load_case
+    from derdispatch.files.results.journal import PATTERN, journal_path
+    from derdispatch.files.results.store import check_destination
+    from derdispatch.planning import horizon
 
     case = load_case(case_file)
     check_destination(out)
@@ -78,10 +78,10 @@ def simulate(case_file: Path, out: Path, method: str, steps: int, plant: str) ->
 
 
 def validate(folder: Path, plants: list[str] | None, case_file: Path | None) -> int:
+    from derdispatch.model.result import voltage_of
+    from derdispatch.planning.recheck import reopen
     from derdispatch.plants import validate as validation
     from derdispatch.plants.plant import UnsupportedFeeder
-    from derdispatch.results.dataset import voltage_of
-    from derdispatch.results.recheck import reopen
 
     opened = reopen(folder, case_file)
     case, attrs, voltage = opened.case, opened.result.attrs, voltage_of(opened.result)
@@ -118,8 +118,8 @@ def validate(folder: Path, plants: list[str] | None, case_file: Path | None) -> 
 
 
 def export(folder: Path, out: Path, case_file: Path | None) -> int:
+    from derdispatch.planning.recheck import reopen
     from derdispatch.plants.export import schedule_script
-    from derdispatch.results.recheck import reopen
 
     opened = reopen(folder, case_file)
     if opened.mismatches:
@@ -137,10 +137,10 @@ def export(folder: Path, out: Path, case_file: Path | None) -> int:
 
 
 def powerflow(feeder: Path, out: Path) -> int:
-    from derdispatch.network.opendss import read_feeder
-    from derdispatch.network.powerflow import base_power_flow
-    from derdispatch.objectives import losses_kw
-    from derdispatch.results.tables import power_flow_csv
+    from derdispatch.files.feeders.opendss import read_feeder
+    from derdispatch.files.results.tables import power_flow_csv
+    from derdispatch.model.objectives import losses_kw
+    from derdispatch.model.powerflow import base_power_flow
 
     network = read_feeder(feeder)
     voltage = base_power_flow(network)
@@ -163,8 +163,8 @@ def _announce_case(path: Path) -> None:
 
 
 def _save(result: "xr.Dataset", case: "Case", out: Path) -> "xr.Dataset":
-    from derdispatch.results.context import with_context
-    from derdispatch.results.store import save_result
+    from derdispatch.app.save import save_result
+    from derdispatch.planning.context import with_context
 
     if result.attrs["status"] != "failed":
         result = with_context(result, case)
@@ -173,7 +173,7 @@ def _save(result: "xr.Dataset", case: "Case", out: Path) -> "xr.Dataset":
 
 
 def _report(result: "xr.Dataset", out: Path) -> int:
-    from derdispatch.report.words import summary_lines
+    from derdispatch.app.report.words import summary_lines
 
     status = result.attrs["status"]
     if status == "failed":
@@ -185,7 +185,7 @@ def _report(result: "xr.Dataset", out: Path) -> int:
 
 def _write(path: Path, text: str, kind: str) -> None:
     """Replace only an earlier file of the same kind: a slip of --out must not cost an input."""
-    from derdispatch.results.atomic import replace_file
+    from derdispatch.files.results.atomic import replace_file
 
     try:
         if path.is_dir():

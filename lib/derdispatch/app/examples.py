@@ -4,12 +4,12 @@ from pathlib import Path
 
 import yaml
 
-from derdispatch.case.data import DATA
-from derdispatch.case.folder import write_new_files
-from derdispatch.case.load import load_case
-from derdispatch.case.model import Case
-from derdispatch.case.text import suggestion
 from derdispatch.errors import InputError
+from derdispatch.files.data import DATA
+from derdispatch.files.folder import write_new_files
+from derdispatch.files.load import load_case
+from derdispatch.files.text import suggestion
+from derdispatch.model.case import Case
 
 EXAMPLES = {
     "ieee13": "IEEE 13-node feeder, six units, one day in hourly steps",

@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from derdispatch.case.data import DATA, feeder_path
-from derdispatch.case.model import Case, Settings
-from derdispatch.case.profiles import build_profiles
-from derdispatch.case.units import build_units
-from derdispatch.network.feeder import Feeder
-from derdispatch.network.opendss import read_feeder
+from derdispatch.files.data import DATA, feeder_path
+from derdispatch.files.feeders.opendss import read_feeder
+from derdispatch.files.tables.profiles import build_profiles
+from derdispatch.files.tables.units import build_units
+from derdispatch.model.case import Case, Settings
+from derdispatch.model.feeder import Feeder
 
 FLEET_SEED = 1906  # the two halves of the paper's arXiv number
 LOAD_SEED = 4108

@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 from dss import DSSException
 
+from derdispatch.engine.script import MAX_CONTROL_ITERATIONS_EXCEEDED, Script, new_context
+from derdispatch.engine.syntax import quoted
 from derdispatch.errors import InputError, SolverError
-from derdispatch.network.script import MAX_CONTROL_ITERATIONS_EXCEEDED, Script, new_context
-from derdispatch.network.syntax import quoted
 
 CONTROLS = ("settled", "nominal")
 GENERATION = ("generator", "pvsystem", "storage")

@@ -14,8 +14,8 @@ from typing import Any
 
 from dss import DSS, DSSException
 
+from derdispatch.engine.syntax import Parameter, commands, expand, locate, parameters, quoted
 from derdispatch.errors import InputError
-from derdispatch.network.syntax import Parameter, commands, expand, locate, parameters, quoted
 
 MAX_PROBLEMS = 50
 MAX_CONTROL_ITERATIONS_EXCEEDED = 485

@@ -1,1 +1,1 @@
-"""Units, profiles and limits: read and checked once, immutable afterwards."""
+"""Reading cases and keeping results."""

@@ -11,13 +11,13 @@ from zoneinfo import ZoneInfo, available_timezones
 
 import yaml
 
-from derdispatch.case.findings import Findings
-from derdispatch.case.model import OBJECTIVE_UNITS
-from derdispatch.case.numbers import FRACTION, MONEY, parse_number
-from derdispatch.case.sizes import MAX_CASE_FILE_MB, MAX_STEPS
-from derdispatch.case.text import decode, read_bytes, suggestion
+from derdispatch.engine.syntax import locate
 from derdispatch.errors import InputError
-from derdispatch.network.syntax import locate
+from derdispatch.files.findings import Findings
+from derdispatch.files.sizes import MAX_CASE_FILE_MB, MAX_STEPS
+from derdispatch.files.tables.numbers import FRACTION, MONEY, parse_number
+from derdispatch.files.text import decode, read_bytes, suggestion
+from derdispatch.model.case import OBJECTIVE_UNITS
 
 FILE_KEYS = ("feeder", "ders", "profiles")
 

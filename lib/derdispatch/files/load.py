@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
-from derdispatch.case.findings import Findings
-from derdispatch.case.model import Case, Settings, Units
-from derdispatch.case.profiles import PROFILES_LAYOUT, read_profiles
-from derdispatch.case.settings import FILE_KEYS, CaseFile, read_case_file
-from derdispatch.case.sizes import MAX_NODE_STEPS, MAX_NODES, MAX_STEPS
-from derdispatch.case.table import Table, read_table
-from derdispatch.case.text import listing, suggestion
-from derdispatch.case.units import UNITS_LAYOUT, read_units
 from derdispatch.errors import InputError
-from derdispatch.network.feeder import Feeder
-from derdispatch.network.opendss import read_feeder
+from derdispatch.files.case_file import FILE_KEYS, CaseFile, read_case_file
+from derdispatch.files.feeders.opendss import read_feeder
+from derdispatch.files.findings import Findings
+from derdispatch.files.sizes import MAX_NODE_STEPS, MAX_NODES, MAX_STEPS
+from derdispatch.files.tables.profiles import PROFILES_LAYOUT, read_profiles
+from derdispatch.files.tables.table import Table, read_table
+from derdispatch.files.tables.units import UNITS_LAYOUT, read_units
+from derdispatch.files.text import listing, suggestion
+from derdispatch.model.case import Case, Settings, Units
+from derdispatch.model.feeder import Feeder
 
 OBJECTIVE_COLUMN = {
     "energy_cost": "price",

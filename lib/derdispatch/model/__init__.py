@@ -1,1 +1,1 @@
-"""The feeder: its model, its reading from OpenDSS, and its power flow."""
+"""The feeder, the case, its limits and objectives, and the power flow: no files, no solvers."""

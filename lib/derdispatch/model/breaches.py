@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 
 # A limit is broken beyond the first figure, and binds within the second.
 TOLERANCES = {"pu": (1e-6, 1e-5), "kVA": (5e-4, 1e-2), "kW": (5e-4, 1e-2), "kWh": (5e-4, 1e-3)}

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from derdispatch.errors import InputError
-from derdispatch.network.feeder import GROUND, Feeder, Terminals, merge_terminals
+from derdispatch.model.feeder import GROUND, Feeder, Terminals, merge_terminals
 
 OBJECTIVE_UNITS = {
     "losses": "kWh",

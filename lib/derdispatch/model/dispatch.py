@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from derdispatch.case.model import Case
+from derdispatch.model.case import Case
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from derdispatch.network.feeder import Feeder
+from derdispatch.model.feeder import Feeder
 
 LEAK_SIEMENS = 1e-9  # keeps Y invertible where a section floats altogether
 FLOATING_RATIO = 100  # of the impedance to ground over that between phases

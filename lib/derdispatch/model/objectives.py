@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
-from derdispatch.network.feeder import Feeder
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.feeder import Feeder
 
 
 def losses_kw(feeder: Feeder, voltage: np.ndarray) -> np.ndarray:

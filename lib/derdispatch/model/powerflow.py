@@ -8,11 +8,11 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from derdispatch.errors import SolverError
-from derdispatch.network.feeder import Feeder, Terminals
+from derdispatch.model.feeder import Feeder, Terminals
 
 if TYPE_CHECKING:
-    from derdispatch.case.model import Case
-    from derdispatch.dispatch import Dispatch
+    from derdispatch.model.case import Case
+    from derdispatch.model.dispatch import Dispatch
 
 TOLERANCE_PU = 1e-11
 ROUNDING_FLOOR_PU = 1e-8  # switches of no impedance can keep the iteration from going lower

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
 from derdispatch.errors import DerdispatchError, InputError, SolverError
-from derdispatch.network.powerflow import replay
-from derdispatch.objectives import head_kw, losses_kw
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.objectives import head_kw, losses_kw
+from derdispatch.model.powerflow import replay
+from derdispatch.model.result import dispatch_of, voltage_of
+from derdispatch.model.steps import one_step
 from derdispatch.plants.validate import validate
-from derdispatch.results.dataset import dispatch_of, voltage_of
-from derdispatch.results.steps import one_step
 
 BASELINES = {
     "doing nothing": Dispatch.idle,

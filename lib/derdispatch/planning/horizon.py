@@ -12,18 +12,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch, Method, Solution
 from derdispatch.errors import InputError, SolverError
+from derdispatch.files.results.journal import Journal, journal_path
 from derdispatch.interrupts import interruptible
-from derdispatch.network.powerflow import replay
+from derdispatch.model.breaches import limits_reached
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch, Method, Solution
+from derdispatch.model.powerflow import replay
+from derdispatch.model.result import voltage_of
+from derdispatch.model.steps import StepRecord, one_step, stacked
+from derdispatch.planning.closed_loop import closed_loop_dataset
+from derdispatch.planning.judge import to_dataset
 from derdispatch.plants.plant import Plant, make_plant
 from derdispatch.plants.validate import voltage_error_pu
-from derdispatch.results.closed_loop import closed_loop_dataset
-from derdispatch.results.dataset import to_dataset, voltage_of
-from derdispatch.results.journal import Journal, journal_path
-from derdispatch.results.limits import limits_reached
-from derdispatch.results.steps import StepRecord, one_step, stacked
 
 LAST_PLAN = "the last feasible plan"
 NETWORK_LIMITS = ("lower voltage limit", "upper voltage limit", "line limit")
@@ -55,7 +56,7 @@ def simulate(
         name = method if isinstance(method, str) else type(method).__qualname__
         path = journal_path(Path(journal), case, name, plant)
     if isinstance(method, str):
-        from derdispatch.methods import make_method
+        from derdispatch.planning.solve import make_method
 
         method = make_method(method)
 

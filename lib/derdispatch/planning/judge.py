@@ -1,8 +1,4 @@
-"""Replay a method's answer in the power flow, judge it, and lay it out as an xarray Dataset.
-
-The attributes hold only what netCDF can store: an absent number is NaN, notes are lines of one
-text, and mappings are JSON. `summary` gives them back as plain values.
-"""
+"""Replay a method's answer in the power flow, judge it, and lay it out as a Dataset."""
 
 import json
 import math
@@ -14,20 +10,17 @@ import pandas as pd
 import xarray as xr
 
 from derdispatch import __version__
-from derdispatch.case.model import OBJECTIVE_UNITS, Case
-from derdispatch.dispatch import Dispatch, Solution
 from derdispatch.errors import SolverError
-from derdispatch.network.powerflow import replay
-from derdispatch.objectives import head_kw, losses_kw, objective_value
-from derdispatch.results.limits import describe_violations, limits_reached
+from derdispatch.model.breaches import describe_violations, limits_reached
+from derdispatch.model.case import OBJECTIVE_UNITS, Case
+from derdispatch.model.dispatch import Dispatch, Solution
+from derdispatch.model.objectives import head_kw, losses_kw, objective_value
+from derdispatch.model.powerflow import replay
+from derdispatch.model.result import FORMAT_VERSION, SET_POINTS
 
-FORMAT_VERSION = 1
 OPTIMAL_GAP_PERCENT = 0.1
 # A dispatch meets its limits only to a tolerance, so it may undercut a true bound by this much.
 BOUND_TOLERANCE = 1e-5
-SET_POINTS = {"pv_kw": "kW", "pv_kvar": "kvar", "battery_kw": "kW", "battery_kvar": "kvar"}
-_JSON = ("solvers", "settings")
-_LINES = ("notes", "violations")
 
 
 def to_dataset(case: Case, solution: Solution, seconds: float = 0.0) -> xr.Dataset:
@@ -80,32 +73,6 @@ def to_dataset(case: Case, solution: Solution, seconds: float = 0.0) -> xr.Datas
             price = part(solution.nodal_price) / case.step_hours
             variables[f"nodal_price_{name}"] = ("time", "node"), price, {"units": f"{unit}/{drawn}"}
     return xr.Dataset(variables | dict(solution.extras), _coordinates(case), attrs)
-
-
-def summary(result: xr.Dataset) -> dict[str, Any]:
-    """The result's attributes as plain values, with None for what is absent."""
-    plain: dict[str, Any] = {}
-    for key, stored in result.attrs.items():
-        value = stored.item() if isinstance(stored, np.generic) else stored
-        if key in _JSON:
-            plain[key] = json.loads(value)
-        elif key in _LINES:
-            plain[key] = value.splitlines()
-        elif key == "infeasibility_proven":
-            plain[key] = bool(value)
-        else:
-            absent = value == "" or (isinstance(value, float) and math.isnan(value))
-            plain[key] = None if absent else value
-    return plain
-
-
-def dispatch_of(result: xr.Dataset) -> Dispatch:
-    return Dispatch(**{name: result[name].to_numpy() for name in SET_POINTS})
-
-
-def voltage_of(result: xr.Dataset) -> np.ndarray:
-    """Complex node voltages in volts, (steps, nodes)."""
-    return result.magnitude_v.to_numpy() * np.exp(1j * np.radians(result.angle_deg.to_numpy()))
 
 
 def _judge(case: Case, value: float, solution: Solution) -> dict[str, Any]:

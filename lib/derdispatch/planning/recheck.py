@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
 from derdispatch.errors import InputError
-from derdispatch.results.context import covering
-from derdispatch.results.dataset import SET_POINTS, dispatch_of, summary
-from derdispatch.results.origin import case_of
-from derdispatch.results.store import open_result, stored_summary
-from derdispatch.results.tables import dispatch_csv, voltages_csv
+from derdispatch.files.results.origin import case_of
+from derdispatch.files.results.store import open_result, stored_summary
+from derdispatch.files.results.tables import dispatch_csv, voltages_csv
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.result import SET_POINTS, dispatch_of, summary
+from derdispatch.planning.context import covering
 
 CLAIMS = ("status", "objective_value", "lower_bound", "gap_percent", "losses_kwh")
 

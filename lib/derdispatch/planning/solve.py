@@ -5,15 +5,15 @@ from time import perf_counter
 
 import xarray as xr
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Method
 from derdispatch.errors import InputError
-from derdispatch.results.dataset import to_dataset
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Method
+from derdispatch.planning.judge import to_dataset
 
 METHODS = {
-    "certified": ("derdispatch.certified.method", "Certified"),
-    "socp-nlp": ("derdispatch.paper.socp_nlp", "SocpNlp"),
-    "nlp": ("derdispatch.nlp.coupled", "CoupledNlp"),
+    "certified": ("derdispatch.methods.certified.method", "Certified"),
+    "socp-nlp": ("derdispatch.methods.paper.socp_nlp", "SocpNlp"),
+    "nlp": ("derdispatch.methods.nlp.coupled", "CoupledNlp"),
 }
 
 

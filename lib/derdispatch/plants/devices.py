@@ -4,10 +4,10 @@ from abc import abstractmethod
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
 from derdispatch.errors import SolverError
-from derdispatch.network.feeder import Terminals
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.feeder import Terminals
 from derdispatch.plants.distance import Distance
 from derdispatch.plants.plant import Plant, Replay, injection_va
 

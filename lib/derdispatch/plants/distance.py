@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from derdispatch.network.feeder import Feeder
+from derdispatch.model.feeder import Feeder
 
 # One volt-ampere to ground at every node moves a grounded bus by far less than this.
 FLOATING_PU = 0.02

@@ -2,9 +2,9 @@
 
 import json
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
-from derdispatch.network.engine import Engine, least_iterations
+from derdispatch.engine.circuit import Engine, least_iterations
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 from derdispatch.plants.schedule import element_commands, shape_commands, shapes, unit_element
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import gridlabd
 import numpy as np
 
-from derdispatch.case.model import Case
 from derdispatch.errors import SolverError
-from derdispatch.network.feeder import GROUND
+from derdispatch.model.case import Case
+from derdispatch.model.feeder import GROUND
 from derdispatch.plants.devices import IteratedPlant
 from derdispatch.plants.plant import UnsupportedFeeder
 from derdispatch.plants.sweep import NOMINAL_V, Sweep, as_sweep

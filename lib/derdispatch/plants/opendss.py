@@ -3,10 +3,10 @@
 import numpy as np
 from dss import DSSException
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
+from derdispatch.engine.circuit import Engine
 from derdispatch.errors import InputError, SolverError
-from derdispatch.network.engine import Engine
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 from derdispatch.plants.plant import Plant, Replay
 from derdispatch.plants.schedule import element_commands, shape_commands, shapes
 

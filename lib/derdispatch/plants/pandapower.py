@@ -12,8 +12,8 @@ import pandapower as pp
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from derdispatch.case.model import Case
-from derdispatch.network.feeder import GROUND
+from derdispatch.model.case import Case
+from derdispatch.model.feeder import GROUND
 from derdispatch.plants.devices import IteratedPlant
 
 BASE_VA = 1e6

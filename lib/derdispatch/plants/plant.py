@@ -7,9 +7,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
 from derdispatch.errors import InputError
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 
 _CLASSES = {"opendss": "OpenDssPlant", "pandapower": "PandapowerPlant", "gridlabd": "GridlabdPlant"}
 PLANTS = tuple(_CLASSES)

@@ -7,11 +7,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
-from derdispatch.network.engine import GENERATION, Engine
-from derdispatch.network.feeder import GROUND, Feeder
-from derdispatch.network.syntax import quoted
+from derdispatch.engine.circuit import GENERATION, Engine
+from derdispatch.engine.syntax import quoted
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.feeder import GROUND, Feeder
 from derdispatch.plants.plant import injection_va
 
 LOAD = "dispatch_load"

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from derdispatch.network.feeder import GROUND, Element, Feeder
-from derdispatch.network.injections import listed
+from derdispatch.files.feeders.injections import listed
+from derdispatch.model.feeder import GROUND, Element, Feeder
 from derdispatch.plants.plant import UnsupportedFeeder
 
 NOMINAL_V = 1000.0  # every tree is referred to this level

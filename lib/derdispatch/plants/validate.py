@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 from derdispatch.plants.distance import Distance
 from derdispatch.plants.plant import Plant, make_plant
 

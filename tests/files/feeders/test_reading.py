@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from dss import DSS
 
-from derdispatch.case.data import feeder_path
-from derdispatch.network.opendss import read_feeder
-from derdispatch.network.powerflow import power_flow
+from derdispatch.files.data import feeder_path
+from derdispatch.files.feeders.opendss import read_feeder
+from derdispatch.model.powerflow import power_flow
 
 FOLDER = Path(__file__).parent / "feeders"
 FEEDERS = sorted(FOLDER.glob("*.dss"))

@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from derdispatch.engine.circuit import Engine
 from derdispatch.errors import InputError
-from derdispatch.network.engine import Engine
-from derdispatch.network.opendss import read_feeder
-from support import TWO_BUS
+from derdispatch.files.feeders.opendss import read_feeder
+from helpers import TWO_BUS
 
 CIRCUIT = TWO_BUS.split("set voltagebases")[0]
 

@@ -8,8 +8,8 @@ import sys
 import pytest
 
 from derdispatch import InputError, open_result, save_result
-from derdispatch.results import atomic
-from derdispatch.results.store import FILES
+from derdispatch.files.results import atomic
+from derdispatch.files.results.store import FILES
 
 pytestmark = [
     pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork"),

@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 from derdispatch import solve
-from derdispatch.certified.bound import Multipliers, NoBoundError, lower_bound
-from derdispatch.certified.circuit import Circuit
-from derdispatch.certified.dissection import Dissection, Quadratic
-from derdispatch.certified.fleet import Fleet
-from derdispatch.certified.interior import InteriorPoint
-from derdispatch.certified.method import Certified
-from derdispatch.certified.problem import Problem
-from derdispatch.certified.rows import Rows
-from derdispatch.certified.search import Search
-from derdispatch.dispatch import Dispatch, Solution
-from derdispatch.results.dataset import to_dataset
-from support import TWO_BUS, make_case, random_case
+from derdispatch.methods.certified.bound import Multipliers, NoBoundError, lower_bound
+from derdispatch.methods.certified.circuit import Circuit
+from derdispatch.methods.certified.dissection import Dissection, Quadratic
+from derdispatch.methods.certified.fleet import Fleet
+from derdispatch.methods.certified.interior import InteriorPoint
+from derdispatch.methods.certified.method import Certified
+from derdispatch.methods.certified.problem import Problem
+from derdispatch.methods.certified.rows import Rows
+from derdispatch.methods.certified.search import Search
+from derdispatch.model.dispatch import Dispatch, Solution
+from derdispatch.planning.judge import to_dataset
+from helpers import TWO_BUS, make_case, random_case
 
 GENERAL = {"delta": True, "zip_loads": True, "between_phases": True, "three_phase": True}
 

@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import splu
 
-from derdispatch.certified import circuit as circuit_module
-from derdispatch.certified.circuit import Circuit
-from derdispatch.certified.curvature import Sensitivities
-from derdispatch.certified.method import Certified
-from derdispatch.certified.problem import Problem
-from derdispatch.certified.rows import Rows
-from derdispatch.certified.triangular import CompiledFactor
-from derdispatch.dispatch import Dispatch
-from derdispatch.network.powerflow import power_flow, replay
-from derdispatch.objectives import losses_kw, objective_value
-from support import random_case
+from derdispatch.methods.certified import circuit as circuit_module
+from derdispatch.methods.certified.circuit import Circuit
+from derdispatch.methods.certified.curvature import Sensitivities
+from derdispatch.methods.certified.method import Certified
+from derdispatch.methods.certified.problem import Problem
+from derdispatch.methods.certified.rows import Rows
+from derdispatch.methods.certified.triangular import CompiledFactor
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.objectives import losses_kw, objective_value
+from derdispatch.model.powerflow import power_flow, replay
+from helpers import random_case
 
 GENERAL = {"delta": True, "zip_loads": True, "between_phases": True, "three_phase": True}
 
@@ -89,7 +89,7 @@ def test_the_large_feeder_path_gives_the_same_answer(tmp_path, monkeypatch):
     small = Certified().solve(case)
     monkeypatch.setattr(circuit_module, "DENSE_ENTRIES", 0)
     monkeypatch.setattr(circuit_module, "COMPILED_NODES", 0)
-    monkeypatch.setattr("derdispatch.certified.dissection.WHOLE_NODES", 0)
-    monkeypatch.setattr("derdispatch.certified.dissection.PART_NODES", 6)
-    monkeypatch.setattr("derdispatch.certified.curvature.SENSITIVITY_ENTRIES", 1)
+    monkeypatch.setattr("derdispatch.methods.certified.dissection.WHOLE_NODES", 0)
+    monkeypatch.setattr("derdispatch.methods.certified.dissection.PART_NODES", 6)
+    monkeypatch.setattr("derdispatch.methods.certified.curvature.SENSITIVITY_ENTRIES", 1)
     assert Certified().solve(case).lower_bound == pytest.approx(small.lower_bound, rel=1e-5)

@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 from derdispatch import solve
-from derdispatch.certified import interior
-from derdispatch.certified.method import Certified
-from derdispatch.certified.problem import Problem
-from derdispatch.paper.relaxation import Relaxation
-from derdispatch.results.dataset import to_dataset, voltage_of
-from support import TWO_BUS, example, make_case, random_case, unit
+from derdispatch.methods.certified import interior
+from derdispatch.methods.certified.method import Certified
+from derdispatch.methods.certified.problem import Problem
+from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.model.result import voltage_of
+from derdispatch.planning.judge import to_dataset
+from helpers import TWO_BUS, example, make_case, random_case, unit
 
 GENERAL = {"delta": True, "zip_loads": True, "between_phases": True, "three_phase": True}
 RESISTOR = """

@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from derdispatch.case.model import OBJECTIVE_UNITS
-from derdispatch.dispatch import Dispatch
-from derdispatch.network.feeder import GROUND, Loads, Terminals
-from derdispatch.network.powerflow import replay
-from derdispatch.nlp.coupled import CoupledNlp
-from derdispatch.objectives import objective_value
-from derdispatch.results.dataset import to_dataset
-from support import TWO_BUS, make_case, random_case, unit
+from derdispatch.methods.nlp.coupled import CoupledNlp
+from derdispatch.model.case import OBJECTIVE_UNITS
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.feeder import GROUND, Loads, Terminals
+from derdispatch.model.objectives import objective_value
+from derdispatch.model.powerflow import replay
+from derdispatch.planning.judge import to_dataset
+from helpers import TWO_BUS, make_case, random_case, unit
 
 # 1 kV to ground, 1 ohm and a load of 90 kW: the far end is at 900 V, and 10 kW are lost.
 RESISTOR = """

@@ -6,21 +6,21 @@ import numpy as np
 import psutil
 import pytest
 
-from derdispatch.dispatch import Dispatch, Solution
-from derdispatch.nlp.coupled import CoupledNlp
-from derdispatch.nlp.decoupled import OPTIONS, DecoupledNlp
-from derdispatch.nlp.model import Form
-from derdispatch.nlp.problem import Problem
-from derdispatch.nlp.workers import Workers
-from derdispatch.results.dataset import to_dataset
+from derdispatch.methods.nlp.coupled import CoupledNlp
+from derdispatch.methods.nlp.decoupled import OPTIONS, DecoupledNlp
+from derdispatch.methods.nlp.model import Form
+from derdispatch.methods.nlp.problem import Problem
+from derdispatch.methods.nlp.workers import Workers
+from derdispatch.model.dispatch import Dispatch, Solution
+from derdispatch.planning.judge import to_dataset
 from derdispatch.solvers.ipopt import Ipopt
-from support import make_case, random_case, unit, write_case
+from helpers import make_case, random_case, unit, write_case
 
 UNGUARDED_SCRIPT = """
 import sys
 from derdispatch import load_case
-from derdispatch.dispatch import Dispatch
-from derdispatch.nlp.decoupled import DecoupledNlp
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.methods.nlp.decoupled import DecoupledNlp
 
 case, nlp = load_case(sys.argv[1]), DecoupledNlp(workers=2)
 print(nlp.solve(case, Dispatch.idle(case)).solved.all(), flush=True)

@@ -2,10 +2,10 @@ import math
 
 import pytest
 
-from derdispatch.nlp.coupled import CoupledNlp
-from derdispatch.nlp.lifted import solve_lifted
-from derdispatch.results.dataset import to_dataset
-from support import make_case, random_case
+from derdispatch.methods.nlp.coupled import CoupledNlp
+from derdispatch.methods.paper.lifted import solve_lifted
+from derdispatch.planning.judge import to_dataset
+from helpers import make_case, random_case
 
 
 def test_the_lifted_form_reaches_the_rectangular_optimum(tmp_path):

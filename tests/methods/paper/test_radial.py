@@ -3,10 +3,10 @@
 import pytest
 
 from derdispatch.errors import InputError
-from derdispatch.network.powerflow import replay
-from derdispatch.objectives import objective_value
-from derdispatch.paper.relaxation import Relaxation
-from support import TWO_BUS, make_case, random_case, unit
+from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.model.objectives import objective_value
+from derdispatch.model.powerflow import replay
+from helpers import TWO_BUS, make_case, random_case, unit
 
 
 def with_lines(*lines):
@@ -75,6 +75,6 @@ def test_a_transformer_that_joins_three_buses_is_refused(tmp_path):
 
 
 def test_too_large_a_model_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("derdispatch.paper.relaxation.MOST_VARIABLES", 100)
+    monkeypatch.setattr("derdispatch.methods.paper.relaxation.MOST_VARIABLES", 100)
     with pytest.raises(InputError, match="Shorten horizon_steps"):
         Relaxation(make_case(tmp_path))

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 from pyomo.core import Constraint, value
 
-from derdispatch.case.model import OBJECTIVE_UNITS
-from derdispatch.dispatch import Dispatch
 from derdispatch.errors import InputError
-from derdispatch.network.powerflow import replay
-from derdispatch.network.radial import BASE_VA
-from derdispatch.objectives import objective_value
-from derdispatch.paper.relaxation import Relaxation
-from derdispatch.paper.relaxed import Unsolved
+from derdispatch.methods.paper.radial import BASE_VA
+from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.methods.paper.relaxed import Unsolved
+from derdispatch.model.case import OBJECTIVE_UNITS
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.objectives import objective_value
+from derdispatch.model.powerflow import replay
 from derdispatch.solvers.conic import Cone
+from helpers import TWO_BUS, example, make_case, random_case, unit
 from small_feeders import ONE_PHASE
-from support import TWO_BUS, example, make_case, random_case, unit
 
 # Regulators off their nominal taps, a delta-wye step down, a capacitor, swapped phases, two lines
 # in parallel, a weak source and an unloaded delta-delta transformer.

@@ -6,15 +6,15 @@ from itertools import product
 import numpy as np
 import pytest
 
-from derdispatch.case.model import OBJECTIVE_UNITS
-from derdispatch.case.scenario import scd_case
+from derdispatch.app.scenario import scd_case
 from derdispatch.errors import InputError
-from derdispatch.paper import scd
-from derdispatch.paper.conditions import alpha_needed, check_conditions
-from derdispatch.paper.relaxation import Relaxation
+from derdispatch.methods.paper import scd
+from derdispatch.methods.paper.conditions import alpha_needed, check_conditions
+from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.model.case import OBJECTIVE_UNITS
 from derdispatch.solvers.status import Status
+from helpers import TWO_BUS, make_case, random_case, unit
 from small_feeders import ONE_PHASE
-from support import TWO_BUS, make_case, random_case, unit
 
 LIGHT = ONE_PHASE.replace("kw=300 kvar=100", "kw=100 kvar=30")
 

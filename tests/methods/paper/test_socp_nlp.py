@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from derdispatch.methods import solve_with
-from derdispatch.nlp.coupled import CoupledNlp
-from derdispatch.paper.socp_nlp import SocpNlp
-from support import TWO_BUS, example, make_case, random_case, unit
+from derdispatch.methods.nlp.coupled import CoupledNlp
+from derdispatch.methods.paper.socp_nlp import SocpNlp
+from derdispatch.planning.solve import solve_with
+from helpers import TWO_BUS, example, make_case, random_case, unit
 
 
 def solve(case):

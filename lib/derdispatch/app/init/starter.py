@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from derdispatch.case.folder import write_new_files
-from derdispatch.case.grounding import Grounding
-from derdispatch.case.model import OBJECTIVE_UNITS, Case, Settings
-from derdispatch.case.profiles import build_profiles
-from derdispatch.case.survey import LETTER, survey_feeder
-from derdispatch.case.text import listing
-from derdispatch.case.units import PHASES, RATINGS, UNITS_LAYOUT, build_units
-from derdispatch.dispatch import Dispatch
+from derdispatch.app.init.survey import LETTER, survey_feeder
 from derdispatch.errors import SolverError
-from derdispatch.network.feeder import GROUND, Feeder
-from derdispatch.network.opendss import read_feeder
-from derdispatch.network.powerflow import replay
+from derdispatch.files.feeders.opendss import read_feeder
+from derdispatch.files.folder import write_new_files
+from derdispatch.files.tables.profiles import build_profiles
+from derdispatch.files.tables.units import PHASES, RATINGS, UNITS_LAYOUT, build_units
+from derdispatch.files.text import listing
+from derdispatch.model.case import OBJECTIVE_UNITS, Case, Settings
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.feeder import GROUND, Feeder
+from derdispatch.model.grounding import Grounding
+from derdispatch.model.powerflow import replay
 
 MOST_STEPS = 96
 VOLTAGE_MARGIN_PU = 0.002

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from derdispatch.case.grounding import Grounding
-from derdispatch.case.profiles import MOST_LOAD, MOST_SOLAR
-from derdispatch.case.text import listing
-from derdispatch.case.units import NODE, PHASES, RATINGS
-from derdispatch.network.engine import Engine
-from derdispatch.network.feeder import Feeder
+from derdispatch.engine.circuit import Engine
+from derdispatch.files.tables.profiles import MOST_LOAD, MOST_SOLAR
+from derdispatch.files.tables.units import NODE, PHASES, RATINGS
+from derdispatch.files.text import listing
+from derdispatch.model.feeder import Feeder
+from derdispatch.model.grounding import Grounding
 
 FIRST_ROW = "2026-01-01"  # load shapes have no date
 MOST_ROWS = 35_040  # a year of quarter hours

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from derdispatch.case.model import Case
-from derdispatch.report.layout import lay_out
-from derdispatch.results.dataset import summary
+from derdispatch.app.report.layout import lay_out
+from derdispatch.model.case import Case
+from derdispatch.model.result import summary
 
 # Beyond these counts the page shows a share of the steps, and says so.
 MAX_VOLTAGES = 1_500_000

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from derdispatch.network.feeder import GROUND, Feeder
+from derdispatch.model.feeder import GROUND, Feeder
 
 # With fewer of the buses placed, or of the lines measured, the file's figures would mislead.
 ENOUGH_COORDINATES = 0.25

@@ -9,11 +9,11 @@ import xarray as xr
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from derdispatch.case.model import Case
-from derdispatch.report import words
-from derdispatch.report.charts import chart_data
-from derdispatch.results.dataset import summary
-from derdispatch.results.limits import COLUMNS, TOLERANCES
+from derdispatch.app.report import words
+from derdispatch.app.report.charts import chart_data
+from derdispatch.model.breaches import COLUMNS, TOLERANCES
+from derdispatch.model.case import Case
+from derdispatch.model.result import summary
 
 MAX_ROWS = 40  # of one kind of limit, or of held steps; result.nc has them all
 SCRIPTS = ("common.js", "lines.js", "network.js", "page.js")

@@ -5,9 +5,9 @@ from typing import Self, TextIO
 
 from tqdm import tqdm
 
-from derdispatch.case.model import Case
-from derdispatch.report.words import count, gap_text
-from derdispatch.results.steps import StepRecord
+from derdispatch.app.report.words import count, gap_text
+from derdispatch.model.case import Case
+from derdispatch.model.steps import StepRecord
 
 
 class Progress:

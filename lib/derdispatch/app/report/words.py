@@ -6,8 +6,8 @@ from typing import Any
 
 import xarray as xr
 
-from derdispatch.results.dataset import summary
-from derdispatch.results.limits import TOLERANCES
+from derdispatch.model.breaches import TOLERANCES
+from derdispatch.model.result import summary
 
 SLACK_PU = TOLERANCES["pu"][0]
 

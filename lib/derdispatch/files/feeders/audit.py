@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from derdispatch.errors import InputError
-from derdispatch.network.feeder import GROUND, Element, Feeder, Loads, Terminals
-from derdispatch.network.injections import listed
+from derdispatch.files.feeders.injections import listed
+from derdispatch.model.feeder import GROUND, Element, Feeder, Loads, Terminals
 
 TOLERANCE_PU = 1e-6
 ROUNDING = 16 * np.finfo(float).eps

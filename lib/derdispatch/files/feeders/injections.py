@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from derdispatch.network.engine import GENERATION, VOLTAGE_REGULATING, Engine, complex_array
-from derdispatch.network.feeder import GROUND, Element
+from derdispatch.engine.circuit import GENERATION, VOLTAGE_REGULATING, Engine, complex_array
+from derdispatch.model.feeder import GROUND, Element
 
 # The exponents of active and reactive power, by OpenDSS's model number.
 LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from derdispatch.engine.circuit import Engine, complex_array
 from derdispatch.errors import InputError, SolverError
-from derdispatch.network.audit import audited
-from derdispatch.network.engine import Engine, complex_array
-from derdispatch.network.feeder import GROUND, Element, Feeder, Loads, Terminals, nominal_v
-from derdispatch.network.injections import Term, listed, read_generation, read_loads
+from derdispatch.files.feeders.audit import audited
+from derdispatch.files.feeders.injections import Term, listed, read_generation, read_loads
+from derdispatch.model.feeder import GROUND, Element, Feeder, Loads, Terminals, nominal_v
 
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "vsconverter", "gicsource", "gicline")
 KM_PER_UNIT = (0.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)  # by LineUnits

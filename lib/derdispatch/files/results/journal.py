@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from derdispatch import __version__
-from derdispatch.case.model import Case
 from derdispatch.errors import InputError
-from derdispatch.results.origin import digest, fingerprints
-from derdispatch.results.steps import StepRecord
+from derdispatch.files.results.origin import digest, fingerprints
+from derdispatch.model.case import Case
+from derdispatch.model.steps import StepRecord
 
 PATTERN = "simulate-*.journal"
 TABLES = """

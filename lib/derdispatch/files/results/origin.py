@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from derdispatch.case.load import load_case
-from derdispatch.case.model import Case, Settings
 from derdispatch.errors import InputError
+from derdispatch.files.load import load_case
+from derdispatch.model.case import Case, Settings
 
 # Coarser than the rounding that differs between machines, finer than any edit that matters.
 RESOLUTION = 1e-6

@@ -11,34 +11,16 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from derdispatch.case.model import Case
-from derdispatch.errors import InputError, SolverError
-from derdispatch.report.page import render_report
-from derdispatch.results.atomic import recover, replace_files
-from derdispatch.results.dataset import FORMAT_VERSION, summary
-from derdispatch.results.tables import dispatch_csv, voltages_csv
+from derdispatch.errors import InputError
+from derdispatch.files.results.atomic import recover, replace_files
+from derdispatch.files.results.tables import dispatch_csv, voltages_csv
+from derdispatch.model.result import FORMAT_VERSION, summary
 
 FILES = ("result.nc", "dispatch.csv", "voltages.csv", "report.html", "summary.json")
 
 
-def save_result(
-    result: xr.Dataset, folder: str | os.PathLike[str], case: Case | None = None
-) -> None:
-    """Write a result of `solve` or `simulate` into `folder`, in place of an earlier one.
-
-    Give the `case` to get the report's map, comparisons and OpenDSS replay, and to let
-    `derdispatch validate` find the case's files. A failed result is refused.
-    """
-    folder = Path(folder)
-    if result.attrs["status"] == "failed":
-        raise SolverError("the solve failed, so there is no result to save")
-    check_destination(folder)
-    if case is not None and "pv_kw" in result:
-        from derdispatch.results.context import with_context  # loads OpenDSS
-        from derdispatch.results.origin import origin_attributes
-
-        result = with_context(result, case)
-        result = result.assign_attrs(origin_attributes(case, result.sizes["time"], folder))
+def write_result(result: xr.Dataset, folder: Path, report: str) -> None:
+    """Write every file of the result, in place of an earlier one."""
 
     def write(staged: Path) -> None:
         # Encoded in memory: the HDF5 library can crash the process when a write fails.
@@ -46,7 +28,7 @@ def save_result(
         texts = {
             "dispatch.csv": [dispatch_csv(result)],
             "voltages.csv": voltages_csv(result),
-            "report.html": [render_report(result, case)],
+            "report.html": [report],
             "summary.json": [_summary_json(result)],
         }
         for name, parts in texts.items():

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from derdispatch.network.feeder import Feeder
+from derdispatch.model.feeder import Feeder
 
 DISPATCH_COLUMNS = ("pv_kw", "pv_kvar", "battery_kw", "battery_kvar", "soc_kwh")
 VOLTAGE_COLUMNS = ("magnitude_v", "magnitude_pu", "angle_deg")

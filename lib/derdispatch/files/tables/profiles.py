@@ -7,15 +7,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from derdispatch.case.findings import Findings
-from derdispatch.case.model import Profiles, Units
-from derdispatch.case.numbers import FRACTION, MONEY
-from derdispatch.case.sizes import MAX_ROWS
-from derdispatch.case.table import Layout, Table, frame_table
-from derdispatch.case.text import nearest, suggestion
-from derdispatch.case.times import read_timeline
 from derdispatch.errors import InputError
-from derdispatch.network.feeder import Feeder
+from derdispatch.files.findings import Findings
+from derdispatch.files.sizes import MAX_ROWS
+from derdispatch.files.tables.numbers import FRACTION, MONEY
+from derdispatch.files.tables.table import Layout, Table, frame_table
+from derdispatch.files.tables.times import read_timeline
+from derdispatch.files.text import nearest, suggestion
+from derdispatch.model.case import Profiles, Units
+from derdispatch.model.feeder import Feeder
 
 NUMBERS = {"load": FRACTION, "solar": FRACTION, "price": MONEY, "head_kw": "kW", "fleet_kw": "kW"}
 PROFILES_LAYOUT = Layout(

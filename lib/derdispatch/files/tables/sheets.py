@@ -14,10 +14,10 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from derdispatch.case.numbers import Exact
-from derdispatch.case.sizes import MAX_TABLE_MB
-from derdispatch.case.text import decode, normalised, read_bytes
 from derdispatch.errors import InputError
+from derdispatch.files.sizes import MAX_TABLE_MB
+from derdispatch.files.tables.numbers import Exact
+from derdispatch.files.text import decode, normalised, read_bytes
 
 Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
 HEADER_WITHIN_ROWS = 50

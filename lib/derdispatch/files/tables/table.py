@@ -9,17 +9,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from derdispatch.case.findings import Findings
-from derdispatch.case.numbers import (
+from derdispatch.errors import InputError
+from derdispatch.files.findings import Findings
+from derdispatch.files.tables.numbers import (
     FRACTION,
     MONEY,
     decimal_marks,
     has_thousands_mark,
     parse_number,
 )
-from derdispatch.case.sheets import HEADER_WITHIN_ROWS, MERGED, Sheet, cell_text, read_sheet
-from derdispatch.case.text import listing, nearest
-from derdispatch.errors import InputError
+from derdispatch.files.tables.sheets import HEADER_WITHIN_ROWS, MERGED, Sheet, cell_text, read_sheet
+from derdispatch.files.text import listing, nearest
 
 NO_VALUE = {"", "-", "\u2013", "\u2014", "n/a", "na", "none", "null"}
 

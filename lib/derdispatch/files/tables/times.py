@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from derdispatch.case.stamps import NO_DATE, has_no_date, parse_stamp
-from derdispatch.case.table import Table
+from derdispatch.files.tables.stamps import NO_DATE, has_no_date, parse_stamp
+from derdispatch.files.tables.table import Table
 
 HOUR = timedelta(hours=1)
 Causes = dict[int, str]  # faults, by row

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from derdispatch.certified.dissection import Dissection, Quadratic
-from derdispatch.certified.fleet import Fleet
-from derdispatch.certified.problem import Problem, State
-from derdispatch.objectives import hermitian_form
+from derdispatch.methods.certified.dissection import Dissection, Quadratic
+from derdispatch.methods.certified.fleet import Fleet
+from derdispatch.methods.certified.problem import Problem, State
+from derdispatch.model.objectives import hermitian_form
 
 # Any choice of the two inequalities' multipliers is valid; these are the ones tried.
 LOAD_WEIGHTS = (0.0, 1.0, 0.1, 8.0)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from derdispatch.case.model import Case
 from derdispatch.errors import SolverError
-from derdispatch.network.feeder import merge_terminals
+from derdispatch.model.case import Case
+from derdispatch.model.feeder import merge_terminals
 
 # Below this many entries of W, dense products beat sparse triangular solves.
 DENSE_ENTRIES = 150_000
@@ -57,7 +57,7 @@ class Circuit:
             self._z = self.incidence @ self._w
             self._w_conj, self._z_conj = self._w.conj(), self._z.conj()
         elif feeder.size >= COMPILED_NODES:
-            from derdispatch.certified.triangular import CompiledFactor
+            from derdispatch.methods.certified.triangular import CompiledFactor
 
             self._factor = CompiledFactor(self._factor)
 

@@ -6,9 +6,9 @@ They only steer the iteration: its residuals are exact, so its limit does not de
 import numpy as np
 from scipy import sparse
 
-from derdispatch.certified.circuit import times
-from derdispatch.certified.problem import Problem, State, settle
-from derdispatch.certified.rows import RowValues
+from derdispatch.methods.certified.circuit import times
+from derdispatch.methods.certified.problem import Problem, State, settle
+from derdispatch.methods.certified.rows import RowValues
 
 SENSITIVITY_ENTRIES = 2_000_000  # beyond this, neighbouring steps share their sensitivities
 SENSITIVITY_TOLERANCE = 1e-3

@@ -14,9 +14,9 @@ from scipy.linalg import blas, lapack, qr
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
-from derdispatch.certified.circuit import Circuit
-from derdispatch.certified.rows import Rows
 from derdispatch.errors import SolverError
+from derdispatch.methods.certified.circuit import Circuit
+from derdispatch.methods.certified.rows import Rows
 
 WHOLE_NODES = 500  # a feeder up to this size is one part
 PART_NODES = 150

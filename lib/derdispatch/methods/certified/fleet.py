@@ -10,8 +10,8 @@ the sum of the two powers. That is tighter than the paper's relaxation.
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 
 PV_P, PV_Q, CHARGE, DISCHARGE, BATTERY_Q, SOC = range(6)
 SLACK_OFFSET = np.array([0.0, 1, 0, 0, 1, 0, 1])[:, None, None]

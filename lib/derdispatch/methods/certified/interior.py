@@ -8,14 +8,14 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from derdispatch.certified import cones
-from derdispatch.certified.curvature import Sensitivities, gauss_newton
-from derdispatch.certified.elastic import ElasticRows, barrier_weights, exchange, overlooked
-from derdispatch.certified.fleet import SLACK_OFFSET, Fleet
-from derdispatch.certified.newton import NewtonSystem
-from derdispatch.certified.problem import Problem, State
-from derdispatch.certified.rows import RowValues
 from derdispatch.errors import SolverError
+from derdispatch.methods.certified import cones
+from derdispatch.methods.certified.curvature import Sensitivities, gauss_newton
+from derdispatch.methods.certified.elastic import ElasticRows, barrier_weights, exchange, overlooked
+from derdispatch.methods.certified.fleet import SLACK_OFFSET, Fleet
+from derdispatch.methods.certified.newton import NewtonSystem
+from derdispatch.methods.certified.problem import Problem, State
+from derdispatch.methods.certified.rows import RowValues
 
 GAP_TOLERANCE, STALLED_GAP = 3e-6, 3e-4  # relative
 ROW_TOLERANCE = 2e-8  # pu

@@ -7,17 +7,17 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from derdispatch import __version__
-from derdispatch.case.model import Case
-from derdispatch.certified.bound import Multipliers, NoBoundError, lower_bound
-from derdispatch.certified.circuit import Circuit
-from derdispatch.certified.dissection import Dissection
-from derdispatch.certified.fleet import Fleet
-from derdispatch.certified.interior import Outcome
-from derdispatch.certified.problem import Problem
-from derdispatch.certified.rows import Rows
-from derdispatch.certified.search import REPAIR_GAP, SOC_TOLERANCE_KWH, Answer, Search
-from derdispatch.dispatch import Method, Solution
 from derdispatch.errors import SolverError
+from derdispatch.methods.certified.bound import Multipliers, NoBoundError, lower_bound
+from derdispatch.methods.certified.circuit import Circuit
+from derdispatch.methods.certified.dissection import Dissection
+from derdispatch.methods.certified.fleet import Fleet
+from derdispatch.methods.certified.interior import Outcome
+from derdispatch.methods.certified.problem import Problem
+from derdispatch.methods.certified.rows import Rows
+from derdispatch.methods.certified.search import REPAIR_GAP, SOC_TOLERANCE_KWH, Answer, Search
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Method, Solution
 
 NAME = "certified"
 FAST_OBJECTIVES = ("losses", "paper_losses", "energy_cost")
@@ -136,7 +136,7 @@ class Certified:
         return bound is not None and bound > PROOF_MARGIN_PU * outcome.multiplier.sum()
 
     def _fall_back(self, case: Case, reason: str) -> Solution:
-        from derdispatch.nlp.coupled import CoupledNlp
+        from derdispatch.methods.nlp.coupled import CoupledNlp
 
         self._nlp = self._nlp or CoupledNlp()
         solution = self._nlp.solve(case)

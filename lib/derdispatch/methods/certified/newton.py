@@ -10,8 +10,8 @@ left in dy is banded. Square-root factors throughout keep it accurate as the bar
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 
-from derdispatch.certified.cones import Scaling
-from derdispatch.certified.fleet import BATTERY_Q, CHARGE, DISCHARGE, PV_P, PV_Q, SOC, Fleet
+from derdispatch.methods.certified.cones import Scaling
+from derdispatch.methods.certified.fleet import BATTERY_Q, CHARGE, DISCHARGE, PV_P, PV_Q, SOC, Fleet
 
 
 class NewtonSystem:

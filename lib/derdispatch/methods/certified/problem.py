@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from derdispatch.case.model import Case
-from derdispatch.certified.circuit import Circuit, times
-from derdispatch.certified.rows import Rows, RowValues
 from derdispatch.errors import SolverError
+from derdispatch.methods.certified.circuit import Circuit, times
+from derdispatch.methods.certified.rows import Rows, RowValues
+from derdispatch.model.case import Case
 
 MAX_SWEEPS = 300
 ROUNDING_FLOOR = 1e-8

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from derdispatch.case.model import Case
-from derdispatch.certified.circuit import times
+from derdispatch.methods.certified.circuit import times
+from derdispatch.model.case import Case
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from derdispatch.certified.elastic import overlooked
-from derdispatch.certified.fleet import CHARGE, DISCHARGE, Fleet
-from derdispatch.certified.interior import InteriorPoint, Outcome, Point
-from derdispatch.certified.problem import Problem
-from derdispatch.dispatch import Dispatch
 from derdispatch.errors import SolverError
+from derdispatch.methods.certified.elastic import overlooked
+from derdispatch.methods.certified.fleet import CHARGE, DISCHARGE, Fleet
+from derdispatch.methods.certified.interior import InteriorPoint, Outcome, Point
+from derdispatch.methods.certified.problem import Problem
+from derdispatch.model.dispatch import Dispatch
 
 FEASIBLE_PU = 2e-7
 FIRST_WATCHED = 48, 128  # the least and the most rows to begin with

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch, Solution
-from derdispatch.nlp.model import BATTERY_OBJECTIVES, Form
-from derdispatch.nlp.prices import nodal_prices
-from derdispatch.nlp.problem import CAREFUL, TUNED, Problem, free_settled_charge
-from derdispatch.nlp.storage import envelope, within_charge_limits
+from derdispatch.methods.nlp.model import BATTERY_OBJECTIVES, Form
+from derdispatch.methods.nlp.prices import nodal_prices
+from derdispatch.methods.nlp.problem import CAREFUL, TUNED, Problem, free_settled_charge
+from derdispatch.methods.nlp.storage import envelope, within_charge_limits
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch, Solution
 from derdispatch.solvers.ipopt import Answer, Inputs, Ipopt, versions
 
 NO_BOUND = "Ipopt finds a local optimum and proves no bound"

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
-from derdispatch.nlp.model import Form
-from derdispatch.nlp.problem import CAREFUL, TUNED, Problem
-from derdispatch.nlp.storage import within_ratings
-from derdispatch.nlp.workers import Workers, default_workers
+from derdispatch.methods.nlp.model import Form
+from derdispatch.methods.nlp.problem import CAREFUL, TUNED, Problem
+from derdispatch.methods.nlp.storage import within_ratings
+from derdispatch.methods.nlp.workers import Workers, default_workers
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 from derdispatch.solvers.ipopt import Answer, Inputs, Ipopt, versions
 from derdispatch.solvers.status import Status
 

@@ -12,8 +12,8 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy import sparse
 
-from derdispatch.case.model import Case
-from derdispatch.nlp.network import Network
+from derdispatch.methods.nlp.network import Network
+from derdispatch.model.case import Case
 
 Phasor = tuple[Any, Any]  # real and imaginary parts
 # Objectives that only the batteries' active power moves. They leave the other set-points open.

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from derdispatch.case.model import Case
-from derdispatch.network.feeder import merge_terminals
-from derdispatch.nlp.reduction import constant_column, reduce_feeder
+from derdispatch.methods.nlp.reduction import constant_column, reduce_feeder
+from derdispatch.model.case import Case
+from derdispatch.model.feeder import merge_terminals
 
 
 class Network:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from derdispatch.case.model import Case
-from derdispatch.nlp.problem import Problem
-from derdispatch.objectives import head_kw
+from derdispatch.methods.nlp.problem import Problem
+from derdispatch.model.case import Case
+from derdispatch.model.objectives import head_kw
 from derdispatch.solvers.ipopt import Answer
 
 

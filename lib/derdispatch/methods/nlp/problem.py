@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
-from derdispatch.nlp.model import BATTERY_OBJECTIVES, Form, step_model
-from derdispatch.nlp.network import Network
-from derdispatch.nlp.storage import Envelope, reactive_room
+from derdispatch.methods.nlp.model import BATTERY_OBJECTIVES, Form, step_model
+from derdispatch.methods.nlp.network import Network
+from derdispatch.methods.nlp.storage import Envelope, reactive_room
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 from derdispatch.solvers.ipopt import Inputs, Table, compile_model
 
 REFERENCES = {"energy_cost": "price", "head_tracking": "head_kw", "battery_tracking": "fleet_kw"}

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from derdispatch.network.feeder import Feeder
+from derdispatch.model.feeder import Feeder
 
 STIFF_PU = 1e4
 # A bus in the middle of a three-phase line has eight. Removing busier nodes fills the matrix in.

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 
 SOC_TOLERANCE_KWH = 1e-6
 

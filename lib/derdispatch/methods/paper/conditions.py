@@ -10,11 +10,11 @@ for the multipliers of P_c >= 0 and P_d >= 0. Where the right side is positive, 
 import numpy as np
 import xarray as xr
 
-from derdispatch.case.model import Case
 from derdispatch.errors import SolverError
-from derdispatch.paper.costs import waste_factor
-from derdispatch.paper.grid import BASE_KW
-from derdispatch.paper.relaxed import Multipliers, Relaxed
+from derdispatch.methods.paper.costs import waste_factor
+from derdispatch.methods.paper.grid import BASE_KW
+from derdispatch.methods.paper.relaxed import Multipliers, Relaxed
+from derdispatch.model.case import Case
 
 # A multiplier that is zero at the optimum comes from an interior-point solver at about this size.
 TOLERANCE_PU = 1e-6

@@ -1,4 +1,4 @@
-"""The objectives of `derdispatch.objectives` in the variables of Problem (1), and penalty (6)."""
+"""The objectives of `model.objectives` in the variables of Problem (1), and penalty (6)."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, Expression, Var, quicksum
 
-from derdispatch.case.model import Case
-from derdispatch.paper.grid import BASE_KW
-from derdispatch.paper.problem import squared_voltages
+from derdispatch.methods.paper.grid import BASE_KW
+from derdispatch.methods.paper.problem import squared_voltages
+from derdispatch.model.case import Case
 
 REFERENCE_COLUMN = {"head_tracking": "head_kw", "battery_tracking": "fleet_kw"}
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from derdispatch.case.model import Case
-from derdispatch.network.radial import (
+from derdispatch.methods.paper.radial import (
     BASE_VA,
     Branch,
     RadialView,
@@ -15,6 +14,7 @@ from derdispatch.network.radial import (
     radial_view,
     some,
 )
+from derdispatch.model.case import Case
 
 BASE_KW = BASE_VA / 1e3
 IDEAL_DROP_PU = 1e-6  # a branch that can never drop more voltage than this is merged away

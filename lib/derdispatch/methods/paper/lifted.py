@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from derdispatch.case.model import Case
 from derdispatch.errors import InputError
-from derdispatch.network.powerflow import replay
-from derdispatch.paper.algebra import Complex
-from derdispatch.paper.relaxation import Relaxation
+from derdispatch.methods.paper.algebra import Complex
+from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.model.case import Case
+from derdispatch.model.powerflow import replay
 from derdispatch.solvers.ipopt import Ipopt, compile_model
 from derdispatch.solvers.status import Status
 

@@ -10,12 +10,16 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Constraint, ConstraintList
 
-from derdispatch.case.model import Case
-from derdispatch.network.feeder import GROUND
-from derdispatch.network.radial import BASE_VA, without_rounding
-from derdispatch.paper.algebra import Complex, hermitian
-from derdispatch.paper.grid import BASE_KW, Grid
-from derdispatch.paper.variables import branch_flow_variables, neglected_drop, voltage_products
+from derdispatch.methods.paper.algebra import Complex, hermitian
+from derdispatch.methods.paper.grid import BASE_KW, Grid
+from derdispatch.methods.paper.radial import BASE_VA, without_rounding
+from derdispatch.methods.paper.variables import (
+    branch_flow_variables,
+    neglected_drop,
+    voltage_products,
+)
+from derdispatch.model.case import Case
+from derdispatch.model.feeder import GROUND
 from derdispatch.solvers.compiler import add_norm_limit, add_semidefinite
 
 

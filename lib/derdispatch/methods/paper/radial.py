@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from derdispatch.errors import InputError
-from derdispatch.network.feeder import GROUND, Element, Feeder, Terminals
+from derdispatch.model.feeder import GROUND, Element, Feeder, Terminals
 
 BASE_VA = 1e6  # the paper's base; each node's base voltage is its bus's
 ROUNDING_PU = 1e-10

@@ -5,13 +5,13 @@ from time import perf_counter
 
 import numpy as np
 
-from derdispatch.case.model import Case
-from derdispatch.dispatch import Dispatch
 from derdispatch.errors import InputError
-from derdispatch.paper.costs import REFERENCE_COLUMN, add_objective
-from derdispatch.paper.grid import BASE_KW, make_grid
-from derdispatch.paper.problem import relaxed_dispatch
-from derdispatch.paper.relaxed import Multipliers, Relaxed, Unsolved
+from derdispatch.methods.paper.costs import REFERENCE_COLUMN, add_objective
+from derdispatch.methods.paper.grid import BASE_KW, make_grid
+from derdispatch.methods.paper.problem import relaxed_dispatch
+from derdispatch.methods.paper.relaxed import Multipliers, Relaxed, Unsolved
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
 from derdispatch.solvers.choice import ConvexSolver
 from derdispatch.solvers.compiler import CompiledStep
 from derdispatch.solvers.conic import ConicProgram, ConicSolution, Structure

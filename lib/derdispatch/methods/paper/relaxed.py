@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from derdispatch.dispatch import Dispatch
 from derdispatch.errors import SolverError
+from derdispatch.model.dispatch import Dispatch
 from derdispatch.solvers.compiler import Size
 from derdispatch.solvers.conic import ConicSolution
 from derdispatch.solvers.status import Status

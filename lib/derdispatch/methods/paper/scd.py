@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from derdispatch.case.model import Case
 from derdispatch.errors import InputError, SolverError
-from derdispatch.paper.conditions import alpha_needed
-from derdispatch.paper.costs import waste_factor
-from derdispatch.paper.relaxation import Relaxation
-from derdispatch.paper.relaxed import Relaxed, Unsolved
+from derdispatch.methods.paper.conditions import alpha_needed
+from derdispatch.methods.paper.costs import waste_factor
+from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.methods.paper.relaxed import Relaxed, Unsolved
+from derdispatch.model.case import Case
 from derdispatch.solvers.choice import solve_mixed_integer
 from derdispatch.solvers.conic import Search
 from derdispatch.solvers.status import Status

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from derdispatch.case.model import OBJECTIVE_UNITS, Case
-from derdispatch.dispatch import Dispatch, Solution
-from derdispatch.network.radial import some
-from derdispatch.nlp.coupled import CoupledNlp
-from derdispatch.nlp.decoupled import DecoupledNlp
-from derdispatch.nlp.storage import envelope, within_charge_limits
-from derdispatch.paper.relaxation import Relaxation
-from derdispatch.paper.relaxed import Relaxed, Unsolved
-from derdispatch.paper.scd import second_run, wastes_energy
+from derdispatch.methods.nlp.coupled import CoupledNlp
+from derdispatch.methods.nlp.decoupled import DecoupledNlp
+from derdispatch.methods.nlp.storage import envelope, within_charge_limits
+from derdispatch.methods.paper.radial import some
+from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.methods.paper.relaxed import Relaxed, Unsolved
+from derdispatch.methods.paper.scd import second_run, wastes_energy
+from derdispatch.model.case import OBJECTIVE_UNITS, Case
+from derdispatch.model.dispatch import Dispatch, Solution
 
 NAME = "socp-nlp"
 

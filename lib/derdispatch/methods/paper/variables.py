@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, Var, VarList
 
-from derdispatch.case.model import Case, Units
-from derdispatch.network.radial import Branch
-from derdispatch.paper.algebra import Complex
-from derdispatch.paper.grid import BASE_KW, Grid
+from derdispatch.methods.paper.algebra import Complex
+from derdispatch.methods.paper.grid import BASE_KW, Grid
+from derdispatch.methods.paper.radial import Branch
+from derdispatch.model.case import Case, Units
 from derdispatch.solvers.compiler import step_model
 
 

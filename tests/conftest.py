@@ -1,7 +1,7 @@
 import pytest
 
 from derdispatch import solve
-from support import make_case, unit
+from helpers import make_case, unit
 
 PROFILES = {"load": [1.0, 0.6, 0.8], "solar": [0.2, 0.9, 0.0], "price": [0.1, 0.3, 0.2]}
 

@@ -1,0 +1,1 @@
+"""The command line, `init`, the examples and the report."""

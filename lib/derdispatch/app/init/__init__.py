@@ -1,0 +1,1 @@
+"""A first case for the user's own feeder."""

@@ -1,0 +1,1 @@
+"""The OpenDSS engine, which the feeder reader and the plants both stand on."""

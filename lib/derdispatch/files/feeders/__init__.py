@@ -1,0 +1,1 @@
+"""OpenDSS files as a Feeder."""

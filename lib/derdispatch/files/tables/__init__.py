@@ -1,0 +1,1 @@
+"""Spreadsheets and downloads as units and profiles."""

@@ -1,0 +1,1 @@
+"""Solving a case, the loops around a method, and judging an answer."""
