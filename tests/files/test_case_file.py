@@ -7,7 +7,7 @@ import pytest
 from derdispatch.errors import InputError
 from derdispatch.files.case_file import FILE_KEYS, READERS
 from derdispatch.files.load import case_files, load_case
-from derdispatch.model.case import Settings
+from derdispatch.model.settings import Settings
 from helpers import ROOT, write_case
 
 

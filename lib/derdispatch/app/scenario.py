@@ -12,8 +12,9 @@ from derdispatch.files.data import DATA, feeder_path
 from derdispatch.files.feeders.opendss import read_feeder
 from derdispatch.files.tables.profiles import build_profiles
 from derdispatch.files.tables.units import build_units
-from derdispatch.model.case import Case, Settings
+from derdispatch.model.case import Case
 from derdispatch.model.feeder import Feeder
+from derdispatch.model.settings import Settings
 
 FLEET_SEED = 1906  # the two halves of the paper's arXiv number
 LOAD_SEED = 4108
@@ -33,7 +34,9 @@ PAPER_UNIT = {
     "eta_charge": 0.95,
     "eta_discharge": 0.95,
 }
-PAPER_SETTINGS = Settings(horizon_steps=30, objective="paper_losses", voltage_limits_at="all_nodes")
+PAPER_SETTINGS = Settings(
+    horizon_steps=30, objective="paper_losses", voltage_limits_at="all_nodes", controls="nominal"
+)
 
 
 def paper_fleet(feeder: Feeder, seed: int = FLEET_SEED, nodes: int = 16) -> pd.DataFrame:

@@ -17,7 +17,7 @@ from derdispatch.files.findings import Findings
 from derdispatch.files.sizes import MAX_CASE_FILE_MB, MAX_STEPS
 from derdispatch.files.tables.numbers import FRACTION, MONEY, parse_number
 from derdispatch.files.text import decode, read_bytes, suggestion
-from derdispatch.model.case import OBJECTIVE_UNITS
+from derdispatch.model.settings import OBJECTIVE_UNITS
 
 FILE_KEYS = ("feeder", "ders", "profiles")
 

@@ -14,8 +14,9 @@ from derdispatch.files.tables.profiles import PROFILES_LAYOUT, read_profiles
 from derdispatch.files.tables.table import Table, read_table
 from derdispatch.files.tables.units import UNITS_LAYOUT, read_units
 from derdispatch.files.text import listing, suggestion
-from derdispatch.model.case import Case, Settings, Units
+from derdispatch.model.case import Case, Units
 from derdispatch.model.feeder import Feeder
+from derdispatch.model.settings import Settings
 
 OBJECTIVE_COLUMN = {
     "energy_cost": "price",

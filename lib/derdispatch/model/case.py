@@ -1,5 +1,6 @@
 """A dispatch problem, in kW, kWh and hours. Arrays over time are (steps, units) or (steps,)."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,38 +9,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from derdispatch.errors import InputError
 from derdispatch.model.feeder import GROUND, Feeder, Terminals, merge_terminals
+from derdispatch.model.limits import Limit, network_limits
+from derdispatch.model.network import Network
+from derdispatch.model.powerflow import power_flow
+from derdispatch.model.settings import Settings
 
-OBJECTIVE_UNITS = {
-    "losses": "kWh",
-    "paper_losses": "kWh",
-    "energy_cost": "currency",
-    "voltage_deviation": "pu^2",
-    "head_tracking": "kW^2 h",
-    "degradation": "kWh",
-    "battery_tracking": "kW^2 h",
-    "soc_tracking": "kWh^2",
-}
-
-
-@dataclass(frozen=True)
-class Settings:
-    """The keys of case.yaml, other than its files and `controls`."""
-
-    horizon_steps: int
-    voltage_min_pu: float = 0.95
-    voltage_max_pu: float = 1.05
-    objective: str = "losses"
-    voltage_limits_at: str = "terminals"  # or "all_nodes": also each phase node to ground
-    line_limits_kva: Mapping[str, float] = field(default_factory=dict)  # by line name, per phase
-    final_soc: str | float = "free"  # or at least "initial", or at least this fraction
-    soc_target: float = 0.5  # of the objective soc_tracking, as a fraction
-    throughput_cost_per_kwh: float = 0.0  # of the objective energy_cost
-    alpha: float = 1e-4  # the paper's penalty (6), in its per-unit system
-    socp_solver: str = "auto"  # or "clarabel", "gurobi"
+MOVING_CONTROLS = ("automatic", "optimised")
+DAILY_TAP_MOVES, DAILY_CAPACITOR_MOVES = 20, 4
+# A battery that starts outside its charge limits returns at no less than this share of its power.
+RECOVERY_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +39,24 @@ class Units:
     soc_max: np.ndarray
     eta_charge: np.ndarray  # in (0, 1], also where there is no battery
     eta_discharge: np.ndarray
+    pv_kw: np.ndarray  # the most active power; at most pv_kva
+    pv_kvar_max: np.ndarray  # either way; at most pv_kva
+    battery_kvar_max: np.ndarray  # either way; at most battery_kva
+    battery_charge_kw: np.ndarray
+    self_discharge_per_hour: np.ndarray
     terminals: Terminals
     terminal_unit: np.ndarray  # the unit that owns each terminal
 
     def __len__(self) -> int:
         return len(self.name)
+
+    @property
+    def most_charge_kw(self) -> np.ndarray:
+        return np.minimum(self.battery_charge_kw, self.battery_kva)
+
+    @property
+    def most_discharge_kw(self) -> np.ndarray:
+        return np.minimum(self.battery_kw, self.battery_kva)
 
     @cached_property
     def share(self) -> np.ndarray:
@@ -83,24 +77,7 @@ class Profiles:
     price: np.ndarray | None = None  # for each kWh drawn at the feeder head
     head_kw: np.ndarray | None = None  # the reference of head_tracking
     fleet_kw: np.ndarray | None = None  # the reference of battery_tracking; positive discharges
-
-
-@dataclass(frozen=True, eq=False)
-class LineLimits:
-    """One row for each phase at each end of a limited line: |v[node] conj(current @ v)| <= kva."""
-
-    label: tuple[str, ...]
-    line: tuple[str, ...]
-    node: np.ndarray
-    current: sparse.csr_array
-    kva: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.label)
-
-    def flow_kva(self, voltage: np.ndarray) -> np.ndarray:
-        """Complex power into each row, (steps, rows), from voltages (steps, nodes)."""
-        return voltage[:, self.node] * (self.current @ voltage.T).T.conj() / 1e3
+    export_price: np.ndarray | None = None  # for each kWh that leaves the head; None is `price`
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +92,34 @@ class Case:
     start: int = 0  # the row of `profiles` where the horizon begins
     soc_start_kwh: np.ndarray | None = None  # replaces soc_initial as the horizon recedes
     notes: tuple[str, ...] = ()
+    actual: Profiles | None = None  # what really happens, row for row with `profiles`
+
+    # What a receding horizon carries on, beside the charge.
+    start_positions: np.ndarray | None = None  # (devices,), in place of the settled ones
+    moves_left: np.ndarray | None = None  # (devices,), in place of the settings' limits
+    paid_peak_kw: float = 0.0  # the demand charge is on the import above this
+    # (rows of profiles, devices): where live controls stand with every unit off, for the ratings
+    idle_positions: np.ndarray | None = None
+
+    # What a planner asks of a method. These belong to one horizon.
+    positions: np.ndarray | None = None  # (steps, devices); None is settled
+    # The positions are continuous variables that start at `positions`, within each device's range.
+    # This is the most that each may travel from `initial_positions`.
+    free_moves: np.ndarray | None = None
+    margins: Mapping[str, np.ndarray] = field(default_factory=dict)  # for `Limit.narrowed`, by name
+    extra_limits: tuple[Limit, ...] = ()
+    is_trial: bool = False  # a turn of a planner's loop: it needs no bound and no prices
 
     def with_settings(self, **changes: Any) -> "Case":
-        return replace(self, settings=replace(self.settings, **changes))
+        return self.but(**changes)
+
+    def but(self, **changes: Any) -> "Case":
+        """`with_settings` without its checks, for values that are known to be sound."""
+        return replace(self, settings=self.settings.but(**changes))
+
+    def at(self, positions: np.ndarray | None) -> "Case":
+        """The same problem with each device held at these positions, (steps, devices)."""
+        return replace(self, positions=positions, free_moves=None)
 
     def window(self, start: int, soc_kwh: np.ndarray | None = None) -> "Case":
         """The same problem from another row. The horizon shrinks where the profiles end."""
@@ -140,8 +142,10 @@ class Case:
         return self.profiles.step_hours
 
     def column(self, name: str) -> np.ndarray:
-        """The horizon's part of `load`, `solar`, `price`, `head_kw` or `fleet_kw`."""
+        """The horizon's part of one of the profiles."""
         values = getattr(self.profiles, name)
+        if values is None and name == "export_price":
+            return self.column("price")
         if values is None:
             raise InputError(f"objective {self.settings.objective} needs the profile '{name}'")
         return values[self.rows]
@@ -159,20 +163,53 @@ class Case:
         solar = self._spread(self.profiles.solar, self.profiles.own_solar, self.units.name)
         return solar * self.units.pv_kva
 
+    @cached_property
+    def most_pv_kw(self) -> np.ndarray:
+        """What the sun and the ratings allow, (steps, units)."""
+        return np.minimum(self.pv_available_kw, self.units.pv_kw)
+
     @property
     def soc_initial_kwh(self) -> np.ndarray:
         if self.soc_start_kwh is not None:
             return self.soc_start_kwh
         return self.units.soc_initial * self.units.battery_kwh
 
+    @property
+    def retention(self) -> np.ndarray:
+        """The share of each battery's charge that self-discharge leaves after one step:
+        charge = retention * charge before - step_hours * drawn power."""
+        return (1 - self.units.self_discharge_per_hour) ** self.step_hours
+
+    def charge_after(self, drawn_kw: np.ndarray) -> np.ndarray:
+        """The charge at the end of each step, for the kW (steps, units) that leave the cells."""
+        charge, retention, before = (
+            -self.step_hours * drawn_kw,
+            self.retention,
+            self.soc_initial_kwh,
+        )
+        for row in charge:
+            row += retention * before
+            before = row
+        return charge
+
     @cached_property
     def soc_limits_kwh(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and most charge at the end of each step, with the rule for the last one."""
-        units, rule = self.units, self.settings.final_soc
-        low = np.tile(units.soc_min, (self.steps, 1)).astype(float)
+        """The least and most charge at the end of each step, with the rule for the last one.
+
+        For a battery that starts outside its limits they begin at its charge and close in.
+        """
+        units, rule, steps = self.units, self.settings.final_soc, np.ones((self.steps, 1))
+        low, high = (steps * soc * units.battery_kwh for soc in (units.soc_min, units.soc_max))
+        if ((self.soc_initial_kwh < low[0]) | (self.soc_initial_kwh > high[0])).any():
+            gain = RECOVERY_SHARE * units.most_charge_kw * units.eta_charge
+            drain = RECOVERY_SHARE * units.most_discharge_kw / units.eta_discharge
+            low = np.minimum(low, self.charge_after(-gain * steps))
+            high = np.maximum(high, self.charge_after(drain * steps))
         if rule != "free":
-            low[-1] = np.maximum(low[-1], units.soc_initial if rule == "initial" else float(rule))
-        return low * units.battery_kwh, np.tile(units.soc_max * units.battery_kwh, (self.steps, 1))
+            initial = np.minimum(units.soc_initial, units.soc_max)
+            final = (initial if rule == "initial" else float(rule)) * units.battery_kwh
+            low[-1] = np.maximum(low[-1], final)
+        return low, high
 
     @cached_property
     def limited(self) -> Terminals:
@@ -184,28 +221,49 @@ class Case:
             groups.append(feeder.terminals(nodes, np.full(len(nodes), GROUND)))
         return merge_terminals(*groups)[0]
 
+    @property
+    def controls(self) -> str:
+        """automatic or optimised, or else how the feeder was frozen: settled or nominal."""
+        moving = self.settings.controls in MOVING_CONTROLS
+        return self.settings.controls if moving else self.feeder.controls
+
     @cached_property
-    def line_limits(self) -> LineLimits:
-        feeder, limits = self.feeder, self.settings.line_limits_kva
-        lines = [e for e in feeder.elements if e.kind == "line" and e.name in limits]
-        ends = [
-            (line, k, node)
-            for line in lines
-            for k, node in enumerate(line.nodes.ravel())
-            if node != GROUND and feeder.is_phase[node]
-        ]
-        current = sparse.lil_array((len(ends), feeder.size), dtype=complex)
-        for row, (line, k, _) in enumerate(ends):
-            for node, value in zip(line.nodes.ravel(), line.admittance[k], strict=True):
-                if node != GROUND:
-                    current[row, node] += value
-        return LineLimits(
-            label=tuple(f"{e.name} at {feeder.terminal_label(n, GROUND)}" for e, _, n in ends),
-            line=tuple(line.name for line, _, _ in ends),
-            node=np.array([node for _, _, node in ends], dtype=int),
-            current=sparse.csr_array(current),
-            kva=np.array([limits[line.name] for line, _, _ in ends], dtype=float),
+    def network(self) -> Network:
+        return Network(self.feeder, self.positions)
+
+    @property
+    def initial_positions(self) -> np.ndarray:
+        """Where each device stands before the first step."""
+        if self.start_positions is not None:
+            return self.start_positions
+        return np.array([device.settled for device in self.feeder.devices], float)
+
+    @property
+    def allowed_moves(self) -> np.ndarray:
+        """How many positions each device may move by over the horizon, under `optimised`."""
+        if self.moves_left is not None:
+            return self.moves_left
+        days, settings = self.steps * self.step_hours / 24, self.settings
+        taps, banks = (
+            math.ceil(round(daily * days, 9)) if given is None else given
+            for given, daily in (
+                (settings.max_tap_moves, DAILY_TAP_MOVES),
+                (settings.max_capacitor_moves, DAILY_CAPACITOR_MOVES),
+            )
         )
+        return np.array([taps if d.is_regulator else banks for d in self.feeder.devices], float)
+
+    @cached_property
+    def limits(self) -> tuple[Limit, ...]:
+        """Every limit on the network that a method must hold. The voltage limits come first."""
+        return tuple(
+            limit.narrowed(self.margins[limit.name]) if limit.name in self.margins else limit
+            for limit in (*network_limits(self), *self.extra_limits)
+        )
+
+    def idle_voltage(self, positions: np.ndarray | None) -> np.ndarray:
+        """Node voltages with every unit off; NaN at a step that then has no power flow."""
+        return power_flow(self.feeder, self.load_va, positions=positions, strict=False)
 
     def _spread(
         self, common: np.ndarray, own: Mapping[str, np.ndarray], names: tuple[str, ...]

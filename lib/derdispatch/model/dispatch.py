@@ -29,7 +29,7 @@ class Dispatch:
     @classmethod
     def unity_power_factor(cls, case: Case) -> "Dispatch":
         """All the PV power that the inverters can pass, and nothing else."""
-        pv_kw = np.minimum(case.pv_available_kw, case.units.pv_kva)
+        pv_kw = case.most_pv_kw.copy()
         return cls(pv_kw, *np.zeros((3, *pv_kw.shape)))
 
     @property
@@ -40,7 +40,7 @@ class Dispatch:
         """The true state of charge at the end of each step."""
         units, kw = case.units, self.battery_kw
         drawn_kw = np.where(kw > 0, kw / units.eta_discharge, kw * units.eta_charge)
-        return case.soc_initial_kwh - case.step_hours * drawn_kw.cumsum(axis=0)
+        return case.charge_after(drawn_kw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,10 @@ class Solution:
     infeasibility_proven: bool = False
     lower_bound: float | None = None  # proven, on the case's own objective and network
     no_bound_reason: str | None = None
+    positions: np.ndarray | None = None  # (steps, devices), where they were chosen or found
+    bound_at_positions: float | None = None  # proven only with the devices held there
+    # (steps, units): the objective's fall for one more kWh stored, which seeds further bounds
+    charge_price: np.ndarray | None = None
     solver_seconds: float = 0.0
     build_seconds: float = 0.0
     solvers: Mapping[str, str] = field(default_factory=dict)  # name: version

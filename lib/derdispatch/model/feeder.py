@@ -12,6 +12,8 @@ from pathlib import Path
 import numpy as np
 from scipy import sparse
 
+from derdispatch.model.devices import Device
+
 GROUND = -1
 # A node below this share of its bus's base voltage is a neutral, not a phase.
 NEUTRAL_BELOW_PU = 0.3
@@ -89,6 +91,13 @@ class Element:
     admittance: np.ndarray
     is_shunt: bool = False  # OpenDSS leaves shunt elements out of the losses
     length_km: float = 0.0  # zero where the file gives no unit of length
+    phases: int = 0
+    normal_amps: float = 0.0  # of a line or transformer, at its first end; zero is no rating
+    rating_is_default: bool = False  # the file gives none, so it is OpenDSS's own
+
+    @property
+    def label(self) -> str:
+        return f"{self.kind}.{self.name}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +121,8 @@ class Feeder:
     dead_nodes: tuple[tuple[str, int], ...] = ()  # de-energised: at zero volts, outside the model
     notes: tuple[str, ...] = ()  # what the user should know about the reading
     without: tuple[str, ...] = ()  # elements of the file that the case's units replace
+    devices: tuple[Device, ...] = ()  # the regulators, and the capacitors that have a control
+    immovable: tuple[str, ...] = ()  # why any other such control cannot be followed
 
     @property
     def size(self) -> int:
@@ -143,6 +154,11 @@ class Feeder:
         """As `loss_form`, for the paper's sum of R_ii |i_i|^2: no mutual resistance in lines."""
         series = (e for e in self.elements if not e.is_shunt)
         return self._hermitian((e.nodes, _without_mutual_resistance(e)) for e in series)
+
+    def head_kw(self, voltage: np.ndarray) -> np.ndarray:
+        """The active power that the source delivers at its bus. `voltage` is (steps, nodes)."""
+        current = self.source_current - (self.source_admittance @ voltage.T).T
+        return (voltage * current.conj()).real.sum(axis=1) / 1e3
 
     def terminals(self, plus: Iterable[int], minus: Iterable[int]) -> Terminals:
         """Terminals with nominal voltages: times sqrt(3) between phases, 2 across a centre tap."""

@@ -6,43 +6,61 @@ from scipy import sparse
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.feeder import Feeder
+from derdispatch.model.network import Network
 
 
-def losses_kw(feeder: Feeder, voltage: np.ndarray) -> np.ndarray:
+def losses_kw(
+    feeder: Feeder,
+    voltage: np.ndarray,
+    positions: np.ndarray | None = None,
+    objective: str = "losses",
+) -> np.ndarray:
     """The physical loss in lines and transformers at each step. `voltage` is (steps, nodes)."""
-    return hermitian_form(feeder.loss_form, voltage) / 1e3
+    form = Network(feeder, positions).loss_form(objective)
+    watts = hermitian_form(form.base, voltage)
+    if form.moves:
+        left, right = voltage[:, None, form.rows].conj(), voltage[:, form.columns, None]
+        watts += (left @ form.change @ right).real[:, 0, 0]
+    return watts / 1e3
 
 
-def paper_losses_kw(feeder: Feeder, voltage: np.ndarray) -> np.ndarray:
+def paper_losses_kw(
+    feeder: Feeder, voltage: np.ndarray, positions: np.ndarray | None = None
+) -> np.ndarray:
     """The paper's sum of R_ii |i_i|^2 at each step."""
-    return hermitian_form(feeder.paper_loss_form, voltage) / 1e3
+    return losses_kw(feeder, voltage, positions, "paper_losses")
 
 
-def head_kw(feeder: Feeder, voltage: np.ndarray) -> np.ndarray:
-    """The active power that the source delivers at its bus, at each step."""
-    current = feeder.source_current - (feeder.source_admittance @ voltage.T).T
-    return (voltage * current.conj()).real.sum(axis=1) / 1e3
+head_kw = Feeder.head_kw
+
+
+def bill(case: Case, head_kw: np.ndarray, battery_kw: np.ndarray | float = 0.0) -> dict[str, float]:
+    """The parts of `energy_cost`, which is their sum. What exports earn is negative."""
+    settings, hours = case.settings, case.step_hours
+    peak_kw = np.max(head_kw - case.paid_peak_kw, initial=0)
+    return {
+        "imports": float(case.column("price") @ head_kw.clip(min=0) * hours),
+        "exports": float(case.column("export_price") @ head_kw.clip(max=0) * hours),
+        "demand": float(settings.demand_charge_per_kw * peak_kw),
+        "wear": float(settings.throughput_cost_per_kwh * np.abs(battery_kw).sum() * hours),
+    }
 
 
 def objective_value(case: Case, dispatch: Dispatch, voltage: np.ndarray) -> float:
     """The case's objective, in the unit that OBJECTIVE_UNITS gives, with no penalty."""
     feeder, settings, hours = case.feeder, case.settings, case.step_hours
-    throughput_kwh = np.abs(dispatch.battery_kw).sum() * hours
     match settings.objective:
-        case "losses":
-            value = losses_kw(feeder, voltage).sum() * hours
-        case "paper_losses":
-            value = paper_losses_kw(feeder, voltage).sum() * hours
+        case "losses" | "paper_losses":
+            value = losses_kw(feeder, voltage, case.positions, settings.objective).sum() * hours
         case "energy_cost":
-            value = case.column("price") @ head_kw(feeder, voltage) * hours
-            value += settings.throughput_cost_per_kwh * throughput_kwh
+            value = sum(bill(case, head_kw(feeder, voltage), dispatch.battery_kw).values())
         case "voltage_deviation":
             pu = np.abs(case.limited.across(voltage)) / case.limited.nominal_v
             value = ((pu**2 - 1) ** 2).sum()
         case "head_tracking":
             value = ((head_kw(feeder, voltage) - case.column("head_kw")) ** 2).sum() * hours
         case "degradation":
-            value = throughput_kwh
+            value = np.abs(dispatch.battery_kw).sum() * hours
         case "battery_tracking":
             value = ((dispatch.battery_kw.sum(axis=1) - case.column("fleet_kw")) ** 2).sum() * hours
         case "soc_tracking":

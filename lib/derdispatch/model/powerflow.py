@@ -9,6 +9,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from derdispatch.errors import SolverError
 from derdispatch.model.feeder import Feeder, Terminals
+from derdispatch.model.network import Network, Update
 
 if TYPE_CHECKING:
     from derdispatch.model.case import Case
@@ -28,11 +29,15 @@ def base_power_flow(feeder: Feeder) -> np.ndarray:
     return power_flow(feeder, feeder.loads.power_va[None])[0]
 
 
-def replay(case: "Case", dispatch: "Dispatch", start: np.ndarray | None = None) -> np.ndarray:
-    """Node voltages, (steps, nodes), with the units at the given set-points."""
+def replay(
+    case: "Case", dispatch: "Dispatch", start: np.ndarray | None = None, strict: bool = True
+) -> np.ndarray:
+    """Node voltages, (steps, nodes), at the given set-points and the case's positions."""
     units = case.units
     injection_va = 1e3 * dispatch.injection_kva[:, units.terminal_unit] * units.share
-    return power_flow(case.feeder, case.load_va, units.terminals, injection_va, start)
+    return power_flow(
+        case.feeder, case.load_va, units.terminals, injection_va, start, case.positions, strict
+    )
 
 
 def power_flow(
@@ -41,13 +46,19 @@ def power_flow(
     sites: Terminals | None = None,
     injection_va: np.ndarray | None = None,
     start: np.ndarray | None = None,
+    positions: np.ndarray | None = None,
+    strict: bool = True,
 ) -> np.ndarray:
     """Node voltages, (steps, nodes), for `load_va` (steps, load rows) and constant-power
-    injections (steps, sites). Raises SolverError where there is no solution to be found."""
+    injections (steps, sites). Where there is no solution to be found, it raises SolverError, or
+    without `strict` gives NaN at that step."""
     loads = feeder.loads
     if sites is None or injection_va is None:
         sites, injection_va = loads.terminals[np.empty(0, int)], load_va[:, :0]
     shunt, matrix, factor = _factorise(feeder)
+    moved = None if positions is None else Network(feeder, positions).admittance
+    moved = moved if moved is not None and moved.moves else None
+    update = None if moved is None else Update(moved, factor.solve)
     extra = np.zeros(len(sites))
     incidence = sparse.vstack([t.incidence(feeder.size) for t in (loads.terminals, sites)]).tocsr()
     nominal = np.r_[loads.terminals.nominal_v, sites.nominal_v][:, None]
@@ -63,6 +74,7 @@ def power_flow(
         for _ in range(MAX_SWEEPS):
             current = (coefficient * np.abs(u) ** exponent / u).conj() - shunt * u
             voltage = unloaded - factor.solve(incidence.T @ current)
+            voltage = voltage if update is None else update(voltage.T).T
             previous, u = u, incidence @ voltage
             before, change = change, (np.abs(u - previous) / nominal).max(axis=0, initial=0)
             settled = (change < TOLERANCE_PU) | ((change < ROUNDING_FLOOR_PU) & (change >= before))
@@ -70,13 +82,14 @@ def power_flow(
                 break
         for step in np.flatnonzero(~(change < ROUNDING_FLOOR_PU)):
             laws = coefficient[:, step], exponent[:, 0], shunt[:, 0], nominal[:, 0]
-            solved = _newton(matrix, feeder.source_current, incidence, first[step], *laws)
-            if solved is None:
+            own = matrix if moved is None else matrix + moved.spread(moved.change[step])
+            solved = _newton(own, feeder.source_current, incidence, first[step], *laws)
+            if solved is None and strict:
                 raise SolverError(
                     f"the power flow of {feeder.name} has no solution that could be found at step "
                     f"{step + 1}: the load or the generation is more than the feeder can carry"
                 )
-            voltage[:, step] = solved
+            voltage[:, step] = np.nan if solved is None else solved
     return np.ascontiguousarray(voltage.T)
 
 

@@ -1,7 +1,7 @@
 """One step of a closed-loop run, and a dispatch's steps taken apart and put together."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -42,5 +42,9 @@ def one_step(case: Case, dispatch: Dispatch, step: int) -> tuple[Case, Dispatch]
     """One step of a horizon as a case of its own, with that step's set-points."""
     soc_kwh = dispatch.soc_kwh(case)[step - 1] if step else case.soc_initial_kwh
     rule = case.settings.final_soc if step == case.steps - 1 else "free"
-    alone = case.window(case.start + step, soc_kwh).with_settings(horizon_steps=1, final_soc=rule)
+    alone = case.window(case.start + step, soc_kwh).but(horizon_steps=1, final_soc=rule)
+    if case.positions is not None:
+        before = case.positions[step - 1] if step else case.start_positions
+        alone = replace(alone, positions=case.positions[step : step + 1], start_positions=before)
+    alone = replace(alone, margins={k: m[:, step : step + 1] for k, m in case.margins.items()})
     return alone, Dispatch(*stacked(dispatch)[:, step : step + 1])

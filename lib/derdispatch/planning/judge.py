@@ -2,7 +2,6 @@
 
 import json
 import math
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,12 @@ import xarray as xr
 from derdispatch import __version__
 from derdispatch.errors import SolverError
 from derdispatch.model.breaches import describe_violations, limits_reached
-from derdispatch.model.case import OBJECTIVE_UNITS, Case
+from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch, Solution
 from derdispatch.model.objectives import head_kw, losses_kw, objective_value
 from derdispatch.model.powerflow import replay
 from derdispatch.model.result import FORMAT_VERSION, SET_POINTS
+from derdispatch.model.settings import OBJECTIVE_UNITS
 
 OPTIMAL_GAP_PERCENT = 0.1
 # A dispatch meets its limits only to a tolerance, so it may undercut a true bound by this much.
@@ -45,7 +45,7 @@ def to_dataset(case: Case, solution: Solution, seconds: float = 0.0) -> xr.Datas
         "derdispatch_version": __version__,
         "feeder": case.feeder.name,
         "step_hours": case.step_hours,
-        "settings": json.dumps({"controls": case.feeder.controls, **asdict(case.settings)}),
+        "settings": json.dumps(case.settings.as_dict() | {"controls": case.controls}),
         "notes": "\n".join(dict.fromkeys((*case.feeder.notes, *case.notes, *solution.notes))),
     }
     if solution.dispatch is None:
@@ -58,7 +58,9 @@ def to_dataset(case: Case, solution: Solution, seconds: float = 0.0) -> xr.Datas
     reached = limits_reached(case, solution.dispatch, voltage)
     value = objective_value(case, solution.dispatch, voltage)
     attrs["objective_value"] = value
-    attrs["losses_kwh"] = float(losses_kw(case.feeder, voltage).sum() * case.step_hours)
+    attrs["losses_kwh"] = float(
+        losses_kw(case.feeder, voltage, case.positions).sum() * case.step_hours
+    )
     if reached.broken.any():
         attrs["status"] = "infeasible" if solution.infeasible else "failed"
         attrs["violations"] = "\n".join(describe_violations(reached, case.time))
@@ -109,7 +111,7 @@ def _state(case: Case, dispatch: Dispatch, voltage: np.ndarray) -> dict[str, Any
         "angle_deg": (by_node, np.angle(voltage, deg=True), "degree"),
         "lowest_voltage_pu": (by_time, pu.min(axis=1), "pu"),
         "highest_voltage_pu": (by_time, pu.max(axis=1), "pu"),
-        "losses_kw": (by_time, losses_kw(feeder, voltage), "kW"),
+        "losses_kw": (by_time, losses_kw(feeder, voltage, case.positions), "kW"),
         "head_kw": (by_time, head_kw(feeder, voltage), "kW"),
         "load_kw": (by_time, load_kw, "kW"),
     }

@@ -10,6 +10,7 @@ from derdispatch.methods.certified import interior
 from derdispatch.methods.certified.method import Certified
 from derdispatch.methods.certified.problem import Problem
 from derdispatch.methods.paper.relaxation import Relaxation
+from derdispatch.model.limits import line_limit
 from derdispatch.model.result import voltage_of
 from derdispatch.planning.judge import to_dataset
 from helpers import TWO_BUS, example, make_case, random_case, unit
@@ -74,7 +75,7 @@ def test_binding_voltage_and_line_limits(tmp_path, seed):
     assert "lower voltage limit" in assert_optimal(raised, 0.1).limit_kind
 
     case = case.with_settings(objective="energy_cost", line_limits_kva={"l2": 1e6})
-    peak = np.abs(case.line_limits.flow_kva(voltage_of(solve(case)))).max()
+    peak = line_limit(case).value(voltage_of(solve(case))).max()
     limited = case.with_settings(line_limits_kva={"l2": 0.97 * peak})
     assert "line limit" in assert_optimal(limited, 0.1).limit_kind
 

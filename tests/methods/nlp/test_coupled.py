@@ -6,11 +6,11 @@ import pytest
 from scipy.optimize import minimize
 
 from derdispatch.methods.nlp.coupled import CoupledNlp
-from derdispatch.model.case import OBJECTIVE_UNITS
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.feeder import GROUND, Loads, Terminals
 from derdispatch.model.objectives import objective_value
 from derdispatch.model.powerflow import replay
+from derdispatch.model.settings import OBJECTIVE_UNITS
 from derdispatch.planning.judge import to_dataset
 from helpers import TWO_BUS, make_case, random_case, unit
 

@@ -10,10 +10,11 @@ from derdispatch.errors import InputError
 from derdispatch.methods.paper.radial import BASE_VA
 from derdispatch.methods.paper.relaxation import Relaxation
 from derdispatch.methods.paper.relaxed import Unsolved
-from derdispatch.model.case import OBJECTIVE_UNITS
 from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.limits import line_limit
 from derdispatch.model.objectives import objective_value
 from derdispatch.model.powerflow import replay
+from derdispatch.model.settings import OBJECTIVE_UNITS
 from derdispatch.solvers.conic import Cone
 from helpers import TWO_BUS, example, make_case, random_case, unit
 from small_feeders import ONE_PHASE
@@ -256,7 +257,7 @@ def test_line_and_voltage_limits_bind(tmp_path):
     assert Relaxation(case).solve().objective == pytest.approx(0, abs=1e-3)
     limited = case.with_settings(line_limits_kva={"main": 230})
     voltage = replay(limited, Relaxation(limited).solve().dispatch)
-    assert np.abs(limited.line_limits.flow_kva(voltage)).max() == pytest.approx(230, abs=0.01)
+    assert line_limit(limited).value(voltage).max() == pytest.approx(230, abs=0.01)
     limited = case.with_settings(voltage_min_pu=0.9835)
     voltage = replay(limited, Relaxation(limited).solve().dispatch)
     assert np.abs(voltage[:, 1]) / 2400 == pytest.approx(0.9835, abs=1e-5)

@@ -11,7 +11,7 @@ from derdispatch.errors import InputError
 from derdispatch.methods.paper import scd
 from derdispatch.methods.paper.conditions import alpha_needed, check_conditions
 from derdispatch.methods.paper.relaxation import Relaxation
-from derdispatch.model.case import OBJECTIVE_UNITS
+from derdispatch.model.settings import OBJECTIVE_UNITS
 from derdispatch.solvers.status import Status
 from helpers import TWO_BUS, make_case, random_case, unit
 from small_feeders import ONE_PHASE

@@ -17,11 +17,12 @@ from derdispatch.files.folder import write_new_files
 from derdispatch.files.tables.profiles import build_profiles
 from derdispatch.files.tables.units import PHASES, RATINGS, UNITS_LAYOUT, build_units
 from derdispatch.files.text import listing
-from derdispatch.model.case import OBJECTIVE_UNITS, Case, Settings
+from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.feeder import GROUND, Feeder
 from derdispatch.model.grounding import Grounding
 from derdispatch.model.powerflow import replay
+from derdispatch.model.settings import OBJECTIVE_UNITS, Settings
 
 MOST_STEPS = 96
 VOLTAGE_MARGIN_PU = 0.002

@@ -6,10 +6,10 @@ from typing import Any
 
 import xarray as xr
 
-from derdispatch.model.breaches import TOLERANCES
+from derdispatch.model.limits import TOLERANCE
 from derdispatch.model.result import summary
 
-SLACK_PU = TOLERANCES["pu"][0]
+SLACK_PU = TOLERANCE
 
 OBJECTIVE_NAMES = {
     "losses": "losses",

@@ -15,10 +15,12 @@ from scipy.sparse.csgraph import connected_components
 from derdispatch.engine.circuit import Engine, complex_array
 from derdispatch.errors import InputError, SolverError
 from derdispatch.files.feeders.audit import audited
+from derdispatch.files.feeders.devices import read_devices
 from derdispatch.files.feeders.injections import Term, listed, read_generation, read_loads
 from derdispatch.model.feeder import GROUND, Element, Feeder, Loads, Terminals, nominal_v
 
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "vsconverter", "gicsource", "gicline")
+RATED = ("line", "transformer", "autotrans")
 KM_PER_UNIT = (0.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)  # by LineUnits
 OPEN_BELOW_SIEMENS = 1e-11  # OpenDSS leaves 1e-12 on an open conductor
 
@@ -110,7 +112,8 @@ def _assemble(
         without=without,
     )
     stamped = feeder.stamp((place[source.nodes], source.admittance) for source in sources)
-    return replace(feeder, source_admittance=stamped)
+    devices, immovable = read_devices(engine, place)
+    return replace(feeder, source_admittance=stamped, devices=devices, immovable=immovable)
 
 
 def _active_element(engine: Engine, is_shunt: bool = False, length_km: float = 0.0) -> Element:
@@ -118,7 +121,10 @@ def _active_element(engine: Engine, is_shunt: bool = False, length_km: float = 0
     kind, _, name = element.Name.lower().partition(".")
     buses = tuple(bus.partition(".")[0].lower() for bus in element.BusNames)
     nodes, admittance = engine.element_nodes(), engine.element_admittance()
-    return Element(kind, name, buses, nodes, admittance, is_shunt, length_km)
+    amps = float(element.NormalAmps) if kind in RATED else 0.0
+    return Element(
+        kind, name, buses, nodes, admittance, is_shunt, length_km, element.NumPhases, amps
+    )
 
 
 def _elements(engine: Engine) -> list[Element]:

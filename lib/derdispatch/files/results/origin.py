@@ -3,9 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +12,7 @@ import xarray as xr
 
 from derdispatch.errors import InputError
 from derdispatch.files.load import load_case
-from derdispatch.model.case import Case, Settings
+from derdispatch.model.case import Case
 
 # Coarser than the rounding that differs between machines, finer than any edit that matters.
 RESOLUTION = 1e-6
@@ -32,6 +30,9 @@ def fingerprints(case: Case, steps: int) -> dict[str, str]:
     columns |= {"head_kw": profiles.head_kw, "fleet_kw": profiles.fleet_kw}
     columns |= {f"load:{name}": values for name, values in profiles.own_load.items()}
     columns |= {f"solar:{name}": values for name, values in profiles.own_solar.items()}
+    columns |= {"export_price": profiles.export_price}
+    settings = case.settings.changed_from_default()
+    settings.pop("controls", None)
     units, loads = case.units, feeder.loads
     ratings = "pv_kva battery_kva battery_kw battery_kwh soc_min soc_max eta_charge eta_discharge"
     parts = {
@@ -54,7 +55,7 @@ def fingerprints(case: Case, steps: int) -> dict[str, str]:
             np.array([profiles.step_hours]),
             {name: values[rows] for name, values in columns.items() if values is not None},
         ],
-        "settings": [feeder.controls, _changed_from_default(case.settings)],
+        "settings": [case.controls, settings],
     }
     return {name: digest(part) for name, part in parts.items()}
 
@@ -115,13 +116,3 @@ def _unchanged(result: xr.Dataset, path: Path) -> Case:
             "solve it again, or name the original with --case"
         )
     return case
-
-
-def _changed_from_default(settings: Settings) -> dict[str, Any]:
-    """Leaving defaults out keeps old digests valid when a setting is added."""
-    changed = {}
-    for field in fields(settings):
-        value = getattr(settings, field.name)
-        if value != field.default and value != {}:
-            changed[field.name] = dict(value) if isinstance(value, Mapping) else value
-    return changed

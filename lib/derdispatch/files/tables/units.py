@@ -82,6 +82,11 @@ def read_units(table: Table, feeder: Feeder | None) -> Units | None:
         phase=phases,
         terminals=feeder.terminals(ends[:, 0], ends[:, 1]),
         terminal_unit=ends[:, 2].copy(),
+        pv_kw=values["pv_kva"],
+        pv_kvar_max=values["pv_kva"],
+        battery_kvar_max=values["battery_kva"],
+        battery_charge_kw=values["battery_kw"],
+        self_discharge_per_hour=np.zeros(len(table)),
         **values,
     )
 

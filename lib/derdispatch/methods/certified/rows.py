@@ -14,6 +14,7 @@ from scipy import sparse
 
 from derdispatch.methods.certified.circuit import times
 from derdispatch.model.case import Case
+from derdispatch.model.limits import line_limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +29,10 @@ class RowValues:
 
 class Rows:
     def __init__(self, case: Case) -> None:
-        nodes, limited, lines = case.feeder.size, case.limited, case.line_limits
+        nodes, limited, lines = case.feeder.size, case.limited, line_limit(case)
         voltage = sparse.diags_array(1e3 / limited.nominal_v) @ limited.incidence(nodes)
         ends = sparse.eye_array(nodes, format="csr")[lines.node]
-        current = sparse.diags_array(1e3 / lines.kva) @ lines.current
+        current = sparse.diags_array(1e3 / lines.scale) @ lines.current
         self.left = sparse.vstack([voltage, voltage, ends], format="csr")
         self.right = sparse.vstack([voltage, voltage, current], format="csr")
         self._left_h, self._right_h = (

@@ -6,6 +6,7 @@ from scipy import sparse
 from derdispatch.methods.nlp.reduction import constant_column, reduce_feeder
 from derdispatch.model.case import Case
 from derdispatch.model.feeder import merge_terminals
+from derdispatch.model.limits import line_limit
 
 
 class Network:
@@ -36,11 +37,11 @@ class Network:
         self.limited_voltage = sparse.csr_array(to_pu @ volts)
 
         # Their product, with the second conjugated, is a line's flow as a share of its limit.
-        lines = case.line_limits
+        lines = line_limit(case)
         base_v = feeder.base_v[lines.node]
         self.line_voltage = sparse.csr_array(sparse.diags_array(1 / base_v) @ volts[lines.node])
         self.line_current = sparse.csr_array(
-            sparse.diags_array(base_v / (1e3 * lines.kva)) @ lines.current @ volts
+            sparse.diags_array(base_v / (1e3 * lines.scale)) @ lines.current @ volts
         )
 
         # Loads that share a terminal and an exponent are one demand.

@@ -6,6 +6,7 @@ from scipy.sparse.linalg import splu
 
 from derdispatch.methods.nlp.problem import Problem
 from derdispatch.model.case import Case
+from derdispatch.model.limits import line_limit
 from derdispatch.model.objectives import head_kw
 from derdispatch.solvers.ipopt import Answer
 
@@ -66,9 +67,9 @@ def _voltage_slope(case: Case, voltage: np.ndarray, factors: np.ndarray) -> np.n
 
 def _line_slope(case: Case, voltage: np.ndarray, factors: np.ndarray) -> np.ndarray:
     """Of the sum of `factors` times each limited line's squared loading."""
-    lines = case.line_limits
+    lines = line_limit(case)
     v, i = voltage[:, lines.node].T, lines.current @ voltage.T
-    scale = 2 * (factors / (1e3 * lines.kva) ** 2).T
+    scale = 2 * (factors / (1e3 * lines.scale) ** 2).T
     slope = lines.current.conj().T @ (scale * np.abs(v) ** 2 * i)
     np.add.at(slope, lines.node, scale * np.abs(i) ** 2 * v)
     return slope

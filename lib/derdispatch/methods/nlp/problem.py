@@ -1,7 +1,5 @@
 """The compiled step model of a case, and the way from kW and volts to its numbers and back."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from derdispatch.methods.nlp.model import BATTERY_OBJECTIVES, Form, step_model
@@ -139,4 +137,4 @@ def free_settled_charge(inputs: Inputs) -> None:
 
 
 def _structure(case: Case) -> tuple[object, ...]:
-    return case.feeder, case.units, case.step_hours, replace(case.settings, horizon_steps=1)
+    return case.feeder, case.units, case.step_hours, case.settings.but(horizon_steps=1)

@@ -20,6 +20,7 @@ from derdispatch.methods.paper.variables import (
 )
 from derdispatch.model.case import Case
 from derdispatch.model.feeder import GROUND
+from derdispatch.model.limits import line_limit
 from derdispatch.solvers.compiler import add_norm_limit, add_semidefinite
 
 
@@ -131,7 +132,7 @@ def add_unit_balance(model: ConcreteModel) -> None:
 
 def add_line_limits(model: ConcreteModel, case: Case) -> None:
     """|v conj(i)| <= the limit, on each phase at both ends, with the charging current."""
-    limits, base_v = case.line_limits, case.feeder.base_v
+    limits, base_v = line_limit(case), case.feeder.base_v
     flow_of = {line: flow for flow in model.flows for line in flow.branch.lines}
     for row, (line, node) in enumerate(zip(limits.line, limits.node, strict=True)):
         if line not in flow_of:  # open at one end
@@ -143,7 +144,7 @@ def add_line_limits(model: ConcreteModel, case: Case) -> None:
         power = (branch.to_voltages[nodes == node] @ flow_of[line].lifted @ hermitian(current))[
             0, 0
         ]
-        power *= BASE_KW / limits.kva[row]
+        power *= BASE_KW / limits.scale[row]
         add_norm_limit(model, "line_limits", [power.real, power.imag], 1)
 
 

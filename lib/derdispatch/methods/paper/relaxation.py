@@ -50,11 +50,10 @@ class Relaxation:
     def serves(self, case: Case) -> bool:
         """Whether `case` is a window of the one that this was built for."""
         own = self.case
-        settings = replace(case.settings, horizon_steps=own.settings.horizon_steps)
+        settings = case.settings.but(horizon_steps=own.settings.horizon_steps)
         parts = (case.feeder, own.feeder), (case.units, own.units), (case.profiles, own.profiles)
         return (
-            all(a is b for a, b in parts)
-            and replace(settings, alpha=own.settings.alpha) == own.settings
+            all(a is b for a, b in parts) and settings.but(alpha=own.settings.alpha) == own.settings
         )
 
     def solve(

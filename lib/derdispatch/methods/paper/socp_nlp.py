@@ -13,8 +13,9 @@ from derdispatch.methods.paper.radial import some
 from derdispatch.methods.paper.relaxation import Relaxation
 from derdispatch.methods.paper.relaxed import Relaxed, Unsolved
 from derdispatch.methods.paper.scd import second_run, wastes_energy
-from derdispatch.model.case import OBJECTIVE_UNITS, Case
+from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch, Solution
+from derdispatch.model.settings import OBJECTIVE_UNITS
 
 NAME = "socp-nlp"
 
