@@ -189,7 +189,19 @@ def _file(folder: Path, node: yaml.Node) -> Path:
 
 
 READERS: dict[str, Callable[[yaml.Node], Any]] = {
-    "controls": partial(_choice, ("settled", "nominal")),
+    "controls": partial(_choice, ("settled", "nominal", "automatic", "optimised")),
+    "max_tap_moves": lambda node: int(_number(node)),
+    "max_capacitor_moves": lambda node: int(_number(node)),
+    "forecast_error": lambda node: {_text(k): _number(v, 1, FRACTION) for k, v in node.value},
+    "thermal_limits": partial(_choice, ("off", "ratings")),
+    "voltage_limits_by_bus": lambda node: {
+        _text(bus).lower(): tuple(_number(side, 2, FRACTION) for side in span.value)
+        for bus, span in node.value
+    },
+    "import_limit_kw": partial(_number, unit="kW"),
+    "export_limit_kw": partial(_number, unit="kW"),
+    "demand_charge_per_kw": partial(_number, unit=MONEY),
+    "proof": partial(_choice, ("tight", "quick")),
     "replaces": _element_names,
     "timezone": _zone,
     "horizon_steps": _steps,

@@ -44,9 +44,8 @@ def load_case(path: str | Path) -> Case:
             rows = read_table(keys["profiles"], PROFILES_LAYOUT, findings)
     if "feeder" in keys:
         with findings.collecting():
-            feeder = read_feeder(
-                keys["feeder"], keys.get("controls", "settled"), without=keys.get("replaces", ())
-            )
+            frozen = "nominal" if keys.get("controls") == "nominal" else "settled"
+            feeder = read_feeder(keys["feeder"], frozen, without=keys.get("replaces", ()))
 
     given = {field.name: keys[field.name] for field in fields(Settings) if field.name in keys}
     settings = Settings(**{"horizon_steps": 1 if rows is None else len(rows)} | given)

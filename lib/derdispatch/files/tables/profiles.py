@@ -17,7 +17,14 @@ from derdispatch.files.text import nearest, suggestion
 from derdispatch.model.case import Profiles, Units
 from derdispatch.model.feeder import Feeder
 
-NUMBERS = {"load": FRACTION, "solar": FRACTION, "price": MONEY, "head_kw": "kW", "fleet_kw": "kW"}
+NUMBERS = {
+    "load": FRACTION,
+    "solar": FRACTION,
+    "price": MONEY,
+    "export_price": MONEY,
+    "head_kw": "kW",
+    "fleet_kw": "kW",
+}
 PROFILES_LAYOUT = Layout(
     title="profiles",
     units={"time": "", "date": ""} | NUMBERS,
@@ -63,6 +70,11 @@ def read_profiles(
             _settle_solar(table, key, column)
         elif kind == "load":
             _check_load(table, key, column)
+    if "export_price" in values and "price" in values:
+        paid, price = values["export_price"], values["price"]
+        table.refuse(
+            "export_price", paid > price, lambda k: f"{paid[k]:g} is above the price, {price[k]:g}"
+        )
     incomplete = any(key not in table.columns for key in PROFILES_LAYOUT.required)
     if timeline is None or incomplete or len(table.findings.faults) > before:
         return None
@@ -76,6 +88,7 @@ def read_profiles(
         own_load={name: values[k] for k, (kind, name) in owners.items() if kind == "load"},
         own_solar={name: values[k] for k, (kind, name) in owners.items() if kind == "solar"},
         price=values.get("price"),
+        export_price=values.get("export_price"),
         head_kw=values.get("head_kw"),
         fleet_kw=values.get("fleet_kw"),
     )

@@ -21,7 +21,13 @@ from derdispatch.model.grounding import Grounding
 
 RATINGS = {"pv_kva": "kVA", "battery_kva": "kVA", "battery_kw": "kW", "battery_kwh": "kWh"}
 FRACTIONS = ("soc_initial", "soc_min", "soc_max", "eta_charge", "eta_discharge")
-NUMBERS = RATINGS | dict.fromkeys(FRACTIONS, FRACTION)
+# Limits within an inverter's rating, which they equal where they are empty.
+CAPS = {"pv_kw": "pv_kva", "pv_kvar_max": "pv_kva", "battery_kvar_max": "battery_kva"}
+NUMBERS = (
+    RATINGS
+    | {"pv_kw": "kW", "pv_kvar_max": "kvar", "battery_kvar_max": "kvar", "battery_charge_kw": "kW"}
+    | dict.fromkeys((*FRACTIONS, "self_discharge_per_hour"), FRACTION)
+)
 UNITS_LAYOUT = Layout(
     title="ders",
     units={"name": "", "bus": "", "phase": ""} | NUMBERS,
@@ -55,6 +61,7 @@ def read_units(table: Table, feeder: Feeder | None) -> Units | None:
     phases = _phases(table)
     values = table.numbers(NUMBERS)
     _settle_ratings(table, values)
+    _settle_caps(table, values)
     _settle_charge(table, values)
     if feeder is None:
         return None
@@ -82,11 +89,6 @@ def read_units(table: Table, feeder: Feeder | None) -> Units | None:
         phase=phases,
         terminals=feeder.terminals(ends[:, 0], ends[:, 1]),
         terminal_unit=ends[:, 2].copy(),
-        pv_kw=values["pv_kva"],
-        pv_kvar_max=values["pv_kva"],
-        battery_kvar_max=values["battery_kva"],
-        battery_charge_kw=values["battery_kw"],
-        self_discharge_per_hour=np.zeros(len(table)),
         **values,
     )
 
@@ -131,24 +133,40 @@ def _phases(table: Table) -> tuple[str, ...]:
 
 def _settle_ratings(table: Table, values: dict[str, np.ndarray]) -> None:
     """Check the ratings and fill in the empty ones."""
-    for key in RATINGS:
+    for key in (*RATINGS, *CAPS, "battery_charge_kw"):
         values[key][table.is_empty(key)] = 0.0
         table.refuse(key, values[key] < 0, partial(_about, table, key, "is negative"))
     kva, kw, kwh = values["battery_kva"], values["battery_kw"], values["battery_kwh"]
-    table.refuse(
-        "battery_kw",
-        (kw > kva) & (kva > 0),
-        lambda row: f"{kw[row]:g} kW is more than the inverter's battery_kva of {kva[row]:g}",
-    )
+    charge_kw = values["battery_charge_kw"]
+
+    def beyond(power: np.ndarray, row: int) -> str:
+        return f"{power[row]:g} kW is more than the inverter's battery_kva of {kva[row]:g}"
+
+    for key in ("battery_kw", "battery_charge_kw"):
+        table.refuse(key, (values[key] > kva) & (kva > 0), partial(beyond, values[key]))
+    faster = table.is_empty("battery_kva") & (charge_kw > kw) & (kwh > 0)
+    kva[faster] = charge_kw[faster]
+    table.note("battery_kva", faster, "is empty and was taken to equal battery_charge_kw")
     for key, other in (("battery_kva", "battery_kw"), ("battery_kw", "battery_kva")):
-        implied = table.is_empty(key) & (values[other] > 0) & (kwh > 0)
+        implied = table.is_empty(key) & (values[key] == 0) & (values[other] > 0) & (kwh > 0)
         values[key][implied] = values[other][implied]
         table.note(key, implied, f"is empty and was taken to equal {other}")
+    np.copyto(charge_kw, kw, where=table.is_empty("battery_charge_kw"))
     for key in ("battery_kva", "battery_kwh"):
-        idle = (values[key] == 0) & (kw > 0)
+        idle = (values[key] == 0) & (kw + charge_kw > 0)
         table.note(key, idle, "is zero or empty, so the battery can neither charge nor discharge")
-        kw[idle] = 0.0
+        kw[idle] = charge_kw[idle] = 0.0
     table.note("name", (values["pv_kva"] == 0) & (kva == 0), "has no inverter, so it does nothing")
+
+
+def _settle_caps(table: Table, values: dict[str, np.ndarray]) -> None:
+    """Hold each cap within its inverter's rating."""
+    for key, rating in CAPS.items():
+        cap, kva = values[key], values[rating]
+        unrated = (cap > 0) & table.is_empty(rating) & (kva == 0)
+        table.refuse(key, unrated, partial(_about, table, key, f"needs the inverter's {rating}"))
+        table.note(key, (cap > kva) & ~unrated, f"is above {rating}, which is the limit then")
+        np.copyto(cap, kva, where=table.is_empty(key) | (cap > kva))
 
 
 def _settle_charge(table: Table, values: dict[str, np.ndarray]) -> None:
@@ -170,11 +188,14 @@ def _settle_charge(table: Table, values: dict[str, np.ndarray]) -> None:
             table.refuse(key, wrong, partial(_about, table, key, cause))
             column[wrong] = np.nan  # one fault, one message
     table.refuse("soc_min", low > high, lambda k: f"{low[k]:g} is above soc_max, {high[k]:g}")
-    table.refuse(
-        "soc_initial",
-        (low <= high) & ((initial < low) | (initial > high)),
-        lambda k: f"{initial[k]:g} is outside soc_min to soc_max, {low[k]:g} to {high[k]:g}",
-    )
+    outside = (low <= high) & ((initial < low) | (initial > high))
+    table.note("soc_initial", outside, "is outside soc_min to soc_max; the battery is brought back")
+
+    key = "self_discharge_per_hour"
+    lost = values[key]
+    lost[table.is_empty(key) | no_battery] = 0.0
+    cause = "is not a share from 0 to below 1; write 0.01 or 1 % for one percent an hour"
+    table.refuse(key, (lost < 0) | (lost >= 1), partial(_about, table, key, cause))
 
 
 def _about(table: Table, key: str, cause: str, row: int) -> str:
