@@ -11,8 +11,9 @@ from markupsafe import Markup
 
 from derdispatch.app.report import words
 from derdispatch.app.report.charts import chart_data
-from derdispatch.model.breaches import COLUMNS, TOLERANCES
+from derdispatch.model.breaches import COLUMNS
 from derdispatch.model.case import Case
+from derdispatch.model.limits import TOLERANCE
 from derdispatch.model.result import summary
 
 MAX_ROWS = 40  # of one kind of limit, or of held steps; result.nc has them all
@@ -75,7 +76,7 @@ def _comparison(result: xr.Dataset, facts: dict[str, Any]) -> list[dict[str, Any
             "cost": None,
             "lowest": lowest.min(),
             "highest": highest.max(),
-            "outside": int((beyond > TOLERANCES["pu"][0]).sum()),
+            "outside": int((beyond > TOLERANCE).sum()),
             "unsolved": bool(np.isnan(losses).any()),
             "change": None,
         }
