@@ -13,6 +13,8 @@ from derdispatch.model.case import Case
 
 EXAMPLES = {
     "ieee13": "IEEE 13-node feeder, six units, one day in hourly steps",
+    "ieee13-day": "IEEE 13-node feeder, live regulators, much PV and a tariff, 48 half hours",
+    "ieee123-day": "IEEE 123-node feeder, live regulators, much PV and a tariff, 48 half hours",
     "ieee123-ll": "the paper's case LL: IEEE 123-node feeder, low load, low solar",
     "ieee123-hl": "the paper's case HL: IEEE 123-node feeder, high load, low solar",
     "ieee123-lh": "the paper's case LH: IEEE 123-node feeder, low load, high solar",

@@ -1,0 +1,12 @@
+# A day on the IEEE 13-node feeder as published, with its regulators following their own controls.
+# Left alone, the PV lifts the voltage above 1.05 pu around noon.
+# Solar was measured by NREL's MIDC on 2018-10-14. The units, load and price are made up.
+feeder: ../feeders/ieee13/published.dss
+controls: automatic  # `optimised` also schedules the taps, and `settled` freezes them
+ders: ../fleets/ieee13-day.csv
+profiles: ../profiles/day.csv
+horizon_steps: 48
+voltage_min_pu: 0.95
+voltage_max_pu: 1.05
+objective: energy_cost
+final_soc: initial  # end the day with at least the charge that it began with
