@@ -1,0 +1,47 @@
+"""Compile a loop with numba, and keep the machine code wherever that is possible."""
+
+import os
+import stat
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Division by zero gives inf as in numpy, and nothing is reordered but for fused multiply-adds.
+OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """numba's cache lies beside the source or in the home folder, and it refuses to start if
+    both are read-only. Then a temporary folder serves, or else no cache at all."""
+    with suppress(RuntimeError):
+        return numba.njit(cache=True, **OPTIONS)(function)
+    configured = numba.config.CACHE_DIR
+    try:
+        numba.config.CACHE_DIR = _private_folder()
+        return numba.njit(cache=True, **OPTIONS)(function)
+    except (RuntimeError, OSError):
+        return numba.njit(**OPTIONS)(function)
+    finally:
+        numba.config.CACHE_DIR = configured
+
+
+def load(function: Any, *examples: Any) -> None:
+    """Make a compiled function ready now, for arguments of the same types as these."""
+    if not numba.config.DISABLE_JIT:
+        with suppress(OSError):  # a full disk loses the cache, and not the code
+            function.compile(tuple(numba.typeof(example) for example in examples))
+
+
+def _private_folder() -> str:
+    """Cached code is run, so nobody else may be able to write there."""
+    user = os.getuid() if hasattr(os, "getuid") else 0
+    folder = Path(tempfile.gettempdir()) / f"derdispatch-numba-{user}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    found = folder.lstat()
+    if not stat.S_ISDIR(found.st_mode) or found.st_uid != user or found.st_mode & 0o022:
+        raise PermissionError(folder)
+    return str(folder)
