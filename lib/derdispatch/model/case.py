@@ -12,6 +12,7 @@ import pandas as pd
 
 from derdispatch.errors import InputError
 from derdispatch.model.feeder import GROUND, Feeder, Terminals, merge_terminals
+from derdispatch.model.frozen import Frozen, read_only
 from derdispatch.model.limits import Limit, network_limits
 from derdispatch.model.network import Network
 from derdispatch.model.powerflow import power_flow
@@ -24,7 +25,7 @@ RECOVERY_SHARE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class Units(Frozen):
     """The rows of ders.csv. A three-phase unit feeds three terminals in equal shares."""
 
     name: tuple[str, ...]
@@ -65,7 +66,7 @@ class Units:
 
 
 @dataclass(frozen=True, eq=False)
-class Profiles:
+class Profiles(Frozen):
     """Every row of profiles.csv, also those beyond the horizon."""
 
     time: pd.DatetimeIndex
@@ -121,6 +122,10 @@ class Case:
         """The same problem with each device held at these positions, (steps, devices)."""
         return replace(self, positions=positions, free_moves=None)
 
+    def realised(self) -> "Case":
+        """The same problem on what really happens."""
+        return self if self.actual is None else replace(self, profiles=self.actual)
+
     def window(self, start: int, soc_kwh: np.ndarray | None = None) -> "Case":
         """The same problem from another row. The horizon shrinks where the profiles end."""
         return replace(self, start=start, soc_start_kwh=soc_kwh)
@@ -155,18 +160,18 @@ class Case:
         """The power of each row of `feeder.loads` at its rated voltage, (steps, rows)."""
         loads = self.feeder.loads
         scale = self._spread(self.profiles.load, self.profiles.own_load, loads.name)
-        return np.where(loads.scalable, scale, 1.0) * loads.power_va
+        return read_only(np.where(loads.scalable, scale, 1.0) * loads.power_va)
 
     @cached_property
     def pv_available_kw(self) -> np.ndarray:
         """What the sun gives. Above a solar value of 1 this exceeds the inverter's rating."""
         solar = self._spread(self.profiles.solar, self.profiles.own_solar, self.units.name)
-        return solar * self.units.pv_kva
+        return read_only(solar * self.units.pv_kva)
 
     @cached_property
     def most_pv_kw(self) -> np.ndarray:
         """What the sun and the ratings allow, (steps, units)."""
-        return np.minimum(self.pv_available_kw, self.units.pv_kw)
+        return read_only(np.minimum(self.pv_available_kw, self.units.pv_kw))
 
     @property
     def soc_initial_kwh(self) -> np.ndarray:
@@ -209,7 +214,7 @@ class Case:
             initial = np.minimum(units.soc_initial, units.soc_max)
             final = (initial if rule == "initial" else float(rule)) * units.battery_kwh
             low[-1] = np.maximum(low[-1], final)
-        return low, high
+        return read_only(low), read_only(high)
 
     @cached_property
     def limited(self) -> Terminals:

@@ -1,7 +1,7 @@
 """What a method returns: set-points, and what it knows about them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -36,6 +36,10 @@ class Dispatch:
     def injection_kva(self) -> np.ndarray:
         return self.pv_kw + self.battery_kw + 1j * (self.pv_kvar + self.battery_kvar)
 
+    def under(self, case: Case) -> "Dispatch":
+        """What the units give where the sun is the case's: `pv_kw` is a cap."""
+        return replace(self, pv_kw=np.minimum(self.pv_kw, case.pv_available_kw))
+
     def soc_kwh(self, case: Case) -> np.ndarray:
         """The true state of charge at the end of each step."""
         units, kw = case.units, self.battery_kw
@@ -53,12 +57,14 @@ class Solution:
     infeasibility_proven: bool = False
     lower_bound: float | None = None  # proven, on the case's own objective and network
     no_bound_reason: str | None = None
+    broken_elsewhere: tuple[str, ...] = ()  # limits that it breaks at the forecast's corners
     positions: np.ndarray | None = None  # (steps, devices), where they were chosen or found
     bound_at_positions: float | None = None  # proven only with the devices held there
     # (steps, units): the objective's fall for one more kWh stored, which seeds further bounds
     charge_price: np.ndarray | None = None
     solver_seconds: float = 0.0
     build_seconds: float = 0.0
+    bound_seconds: float = 0.0  # the part of `solver_seconds` that the proof took
     solvers: Mapping[str, str] = field(default_factory=dict)  # name: version
     notes: tuple[str, ...] = ()  # fallbacks, repairs and simplifications, in the user's terms
     voltage: np.ndarray | None = None  # (steps, nodes), the method's own; starts the replay

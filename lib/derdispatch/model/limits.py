@@ -143,13 +143,12 @@ def line_limit(case: "Case") -> Flow:
 def rating_limit(case: "Case") -> Magnitude:
     """Each current as a share of its element's normal rating, as OpenDSS's AllPctNorm has it."""
     rated = case.network.rated
-    idle = idle_loading(case)
     return Magnitude(
         "rating",
         ("", "thermal rating"),
         "pu",
         lambda k: rated[k][0].label,
-        *_sides(case, -np.inf, np.where(idle > 1, OVERLOAD_ALLOWANCE * idle, 1)),
+        *_sides(case, -np.inf, allowed_loading(idle_loading(case))),
         scale=np.ones(len(rated)),
         matrix=case.network.loading,
     )
@@ -168,6 +167,10 @@ def head_limit(case: "Case") -> Head:
         scale=np.array([max(np.abs(case.feeder.loads.power_va).sum() / 1e3, 1.0)]),
         feeder=case.feeder,
     )
+
+
+def allowed_loading(idle: np.ndarray) -> np.ndarray:
+    return np.where(idle > 1, OVERLOAD_ALLOWANCE * idle, 1)
 
 
 def element_loading(network: Network, voltage: np.ndarray) -> np.ndarray:

@@ -15,8 +15,8 @@ from derdispatch.model.dispatch import Dispatch
 
 FORMAT_VERSION = 1
 SET_POINTS = {"pv_kw": "kW", "pv_kvar": "kvar", "battery_kw": "kW", "battery_kvar": "kvar"}
-_JSON = ("solvers", "settings")
-_LINES = ("notes", "violations")
+_JSON = ("solvers", "settings", "bill")
+_LINES = ("notes", "violations", "overloads")
 
 
 def summary(result: xr.Dataset) -> dict[str, Any]:
@@ -38,6 +38,11 @@ def summary(result: xr.Dataset) -> dict[str, Any]:
 
 def dispatch_of(result: xr.Dataset) -> Dispatch:
     return Dispatch(**{name: result[name].to_numpy() for name in SET_POINTS})
+
+
+def positions_of(result: xr.Dataset) -> np.ndarray | None:
+    """(steps, devices), or None where every device stays where it settled."""
+    return result["position"].to_numpy() if "position" in result else None
 
 
 def voltage_of(result: xr.Dataset) -> np.ndarray:

@@ -10,17 +10,17 @@ import xarray as xr
 
 from derdispatch import __version__
 from derdispatch.errors import SolverError
-from derdispatch.model.breaches import describe_violations, limits_reached
+from derdispatch.model.breaches import describe_violations, limit_columns, moves
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch, Solution
-from derdispatch.model.objectives import head_kw, losses_kw, objective_value
+from derdispatch.model.objectives import bill, head_kw, losses_kw, objective_value
+from derdispatch.model.overloads import Overload, overloads
 from derdispatch.model.powerflow import replay
 from derdispatch.model.result import FORMAT_VERSION, SET_POINTS
 from derdispatch.model.settings import OBJECTIVE_UNITS
+from derdispatch.planning.gap import verdict
 
-OPTIMAL_GAP_PERCENT = 0.1
-# A dispatch meets its limits only to a tolerance, so it may undercut a true bound by this much.
-BOUND_TOLERANCE = 1e-5
+CURTAILED_FROM_KW = 1e-2  # an interior point stays a little short of the sun
 
 
 def to_dataset(case: Case, solution: Solution, seconds: float = 0.0) -> xr.Dataset:
@@ -34,13 +34,21 @@ def to_dataset(case: Case, solution: Solution, seconds: float = 0.0) -> xr.Datas
         "objective_value": math.nan,
         "lower_bound": math.nan,
         "gap_percent": math.nan,
+        "gap": math.nan,
+        "gap_at_these_positions_percent": math.nan,
         "no_bound_reason": solution.no_bound_reason or "",
         "losses_kwh": math.nan,
         "infeasibility_proven": int(solution.infeasibility_proven),
         "violations": "",
+        "broken_steps": 0,
+        "curtailed_kwh": math.nan,
+        "overloads": "",
+        "tap_moves": 0,
+        "capacitor_moves": 0,
         "solve_seconds": seconds,
         "solver_seconds": solution.solver_seconds,
         "build_seconds": solution.build_seconds,
+        "bound_seconds": solution.bound_seconds,
         "solvers": json.dumps(dict(solution.solvers)),
         "derdispatch_version": __version__,
         "feeder": case.feeder.name,
@@ -50,47 +58,48 @@ def to_dataset(case: Case, solution: Solution, seconds: float = 0.0) -> xr.Datas
     }
     if solution.dispatch is None:
         return xr.Dataset(attrs=attrs)
+    case, dispatch = case.at(solution.positions), solution.dispatch
     try:
-        voltage = replay(case, solution.dispatch, solution.voltage)
+        voltage = replay(case, dispatch, solution.voltage)
     except SolverError as error:
         return xr.Dataset(attrs=attrs | {"notes": f"{attrs['notes']}\n{error}".strip()})
 
-    reached = limits_reached(case, solution.dispatch, voltage)
-    value = objective_value(case, solution.dispatch, voltage)
-    attrs["objective_value"] = value
-    attrs["losses_kwh"] = float(
-        losses_kw(case.feeder, voltage, case.positions).sum() * case.step_hours
-    )
-    if reached.broken.any():
+    reached, variables = limit_columns(case, dispatch, voltage), _state(case, dispatch, voltage)
+    head, value = variables["head_kw"][1], objective_value(case, dispatch, voltage)
+    overloaded, unused_kw = overloads(case, voltage), case.most_pv_kw - dispatch.pv_kw
+    attrs |= _moves(case) | {
+        "objective_value": value,
+        "losses_kwh": float(variables["losses_kw"][1].sum() * case.step_hours),
+        "curtailed_kwh": float(unused_kw[unused_kw > CURTAILED_FROM_KW].sum() * case.step_hours),
+        "overloads": "\n".join(overload.describe(case) for overload in overloaded),
+        "broken_steps": len(set(reached["step"][reached["broken"]].tolist())),
+    }
+    if case.profiles.price is not None:
+        attrs["bill"] = json.dumps(bill(case, head, dispatch.battery_kw))
+    if reached["broken"].any():
+        violations = describe_violations(pd.DataFrame(reached), case.time)
+    else:
+        violations = list(solution.broken_elsewhere)
+    if violations:
         attrs["status"] = "infeasible" if solution.infeasible else "failed"
-        attrs["violations"] = "\n".join(describe_violations(reached, case.time))
+        attrs["violations"] = "\n".join(violations)
         attrs["no_bound_reason"] = "the dispatch breaks a limit"
     else:
-        attrs |= {"infeasibility_proven": 0} | _judge(case, value, solution)
+        attrs |= {"infeasibility_proven": 0} | verdict(case, value, head, solution)
 
-    variables = _state(case, solution.dispatch, voltage) | _limit_variables(reached)
+    variables |= {f"limit_{name}": ("limit", values) for name, values in reached.items()}
+    for k, name in enumerate(Overload._fields if overloaded else ()):
+        variables[f"overload_{name}"] = "overload", np.array([row[k] for row in overloaded])
+    if case.positions is not None and case.feeder.devices:
+        variables["position"] = ("time", "device"), case.positions, {"units": "1"}
+        variables["initial_position"] = "device", case.initial_positions, {"units": "1"}
+        variables["device"] = np.array([device.name for device in case.feeder.devices], dtype=str)
     if solution.nodal_price is not None:
         unit = attrs["objective_units"]
         for name, part, drawn in (("p", np.real, "kWh"), ("q", np.imag, "kvarh")):
             price = part(solution.nodal_price) / case.step_hours
             variables[f"nodal_price_{name}"] = ("time", "node"), price, {"units": f"{unit}/{drawn}"}
     return xr.Dataset(variables | dict(solution.extras), _coordinates(case), attrs)
-
-
-def _judge(case: Case, value: float, solution: Solution) -> dict[str, Any]:
-    bound = solution.lower_bound
-    if bound is None or not math.isfinite(bound):
-        reason = solution.no_bound_reason or f"the method {solution.method} proves none"
-        return {"status": "feasible", "no_bound_reason": reason}
-    if bound > value + BOUND_TOLERANCE * max(abs(value), 1.0):
-        reason = "the method's bound exceeds the replayed objective, so it cannot be trusted"
-        return {"status": "feasible", "no_bound_reason": reason}
-    if bound < 0 < value and case.settings.objective in ("losses", "paper_losses"):
-        return {"status": "feasible", "no_bound_reason": "the bound found is below zero losses"}
-    bound = min(bound, value)
-    gap = 0.0 if bound == value else 100 * (value - bound) / max(abs(value), 1e-9)
-    status = "optimal" if gap <= OPTIMAL_GAP_PERCENT else "feasible"
-    return {"status": status, "lower_bound": bound, "gap_percent": gap, "no_bound_reason": ""}
 
 
 def _state(case: Case, dispatch: Dispatch, voltage: np.ndarray) -> dict[str, Any]:
@@ -105,7 +114,7 @@ def _state(case: Case, dispatch: Dispatch, voltage: np.ndarray) -> dict[str, Any
     table = {name: (by_unit, getattr(dispatch, name), unit) for name, unit in SET_POINTS.items()}
     table |= {
         "soc_kwh": (by_unit, dispatch.soc_kwh(case), "kWh"),
-        "pv_available_kw": (by_unit, case.pv_available_kw, "kW"),
+        "pv_available_kw": (by_unit, case.pv_available_kw.copy(), "kW"),
         "magnitude_v": (by_node, np.abs(voltage), "V"),
         "magnitude_pu": (by_node, np.abs(voltage) / feeder.base_v, "pu"),
         "angle_deg": (by_node, np.angle(voltage, deg=True), "degree"),
@@ -118,13 +127,12 @@ def _state(case: Case, dispatch: Dispatch, voltage: np.ndarray) -> dict[str, Any
     return {name: (dims, values, {"units": unit}) for name, (dims, values, unit) in table.items()}
 
 
-def _limit_variables(reached: pd.DataFrame) -> dict[str, Any]:
-    """The table of binding and broken limits. Each row's numbers are in its `limit_units`."""
-    columns = {name: reached[name].to_numpy() for name in reached}
-    return {
-        f"limit_{name}": ("limit", values.astype(str) if values.dtype == object else values)
-        for name, values in columns.items()
-    }
+def _moves(case: Case) -> dict[str, int]:
+    if case.positions is None:
+        return {}
+    made = moves(case, case.positions).sum(axis=0)
+    taps = np.array([device.is_regulator for device in case.feeder.devices], bool)
+    return {"tap_moves": int(made[taps].sum()), "capacitor_moves": int(made[~taps].sum())}
 
 
 def _coordinates(case: Case) -> dict[str, Any]:
@@ -136,5 +144,5 @@ def _coordinates(case: Case) -> dict[str, Any]:
         "unit_phase": ("unit", np.array(units.phase, dtype=str)),
         "node": np.array([f"{bus}.{number}" for bus, number in feeder.node_index], dtype=str),
         "bus": ("node", np.array(feeder.node_bus, dtype=str)),
-        "node_number": ("node", feeder.node_number),
+        "node_number": ("node", feeder.node_number.copy()),
     }

@@ -20,7 +20,10 @@ STAGING = ".derdispatch-staging"
 
 
 def replace_files(folder: Path, names: Sequence[str], write: Callable[[Path], None]) -> None:
-    """Have `write` make every one of `names` in an empty folder, then put them into `folder`."""
+    """Have `write` make `names` in an empty folder, then put them into `folder`.
+
+    A name that it does not make is removed there.
+    """
     folder.mkdir(parents=True, exist_ok=True)
     staging = folder / STAGING
     with locked(folder):
@@ -28,13 +31,16 @@ def replace_files(folder: Path, names: Sequence[str], write: Callable[[Path], No
         try:
             (staging / "new").mkdir(parents=True)
             write(staging / "new")
-            for name in names:
-                _sync(staging / "new" / name)
+            for path in (staging / "new").iterdir():
+                _sync(path)
             _sync(staging / "new")
             if _can_link(staging, names[0]):
                 _switch(folder, names)
             else:
+                dropped = [name for name in names if not (staging / "new" / name).exists()]
                 os.replace(staging / "new", staging / "ready")
+                for name in dropped:
+                    (folder / name).unlink(missing_ok=True)
         finally:
             _settle(folder)
 

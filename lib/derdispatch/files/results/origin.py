@@ -12,7 +12,7 @@ import xarray as xr
 
 from derdispatch.errors import InputError
 from derdispatch.files.load import load_case
-from derdispatch.model.case import Case
+from derdispatch.model.case import MOVING_CONTROLS, Case, Profiles
 
 # Coarser than the rounding that differs between machines, finer than any edit that matters.
 RESOLUTION = 1e-6
@@ -26,16 +26,11 @@ def fingerprints(case: Case, steps: int) -> dict[str, str]:
     """
     feeder, profiles = case.feeder, case.profiles
     rows = slice(case.start, case.start + steps)
-    columns = {name: getattr(profiles, name) for name in ("load", "solar", "price")}
-    columns |= {"head_kw": profiles.head_kw, "fleet_kw": profiles.fleet_kw}
-    columns |= {f"load:{name}": values for name, values in profiles.own_load.items()}
-    columns |= {f"solar:{name}": values for name, values in profiles.own_solar.items()}
-    columns |= {"export_price": profiles.export_price}
     settings = case.settings.changed_from_default()
     settings.pop("controls", None)
     units, loads = case.units, feeder.loads
     ratings = "pv_kva battery_kva battery_kw battery_kwh soc_min soc_max eta_charge eta_discharge"
-    parts = {
+    parts: dict[str, list[Any]] = {
         "feeder": [
             list(feeder.node_index),
             feeder.base_v,
@@ -53,11 +48,33 @@ def fingerprints(case: Case, steps: int) -> dict[str, str]:
         "profiles": [
             [time.isoformat() for time in profiles.time[rows]],
             np.array([profiles.step_hours]),
-            {name: values[rows] for name, values in columns.items() if values is not None},
+            _columns(profiles, rows),
         ],
         "settings": [case.controls, settings],
     }
+    # What later releases added counts only where it is used, so that earlier digests hold.
+    plain = {"pv_kw": "pv_kva", "pv_kvar_max": "pv_kva", "battery_kvar_max": "battery_kva"}
+    plain |= {"battery_charge_kw": "battery_kw", "self_discharge_per_hour": ""}
+    for name, default in plain.items():
+        if (getattr(units, name) != getattr(units, default, 0)).any():
+            parts["ders"].append({name: getattr(units, name)})
+    if case.actual is not None:
+        parts["profiles"].append(_columns(case.actual, rows))
+    if case.settings.thermal_limits == "ratings":
+        parts["feeder"].append(np.array([element.normal_amps for element in feeder.elements]))
+    if case.controls in MOVING_CONTROLS:
+        parts["feeder"] += [
+            [d.name, np.array([d.lowest, d.highest, d.step])] for d in feeder.devices
+        ]
     return {name: digest(part) for name, part in parts.items()}
+
+
+def _columns(profiles: Profiles, rows: slice) -> dict[str, np.ndarray]:
+    names = "load", "solar", "price", "export_price", "head_kw", "fleet_kw"
+    columns = {name: getattr(profiles, name) for name in names}
+    columns |= {f"load:{name}": values for name, values in profiles.own_load.items()}
+    columns |= {f"solar:{name}": values for name, values in profiles.own_solar.items()}
+    return {name: values[rows] for name, values in columns.items() if values is not None}
 
 
 def digest(content: Any) -> str:

@@ -13,14 +13,20 @@ import xarray as xr
 
 from derdispatch.errors import InputError
 from derdispatch.files.results.atomic import recover, replace_files
-from derdispatch.files.results.tables import dispatch_csv, voltages_csv
+from derdispatch.files.results.tables import controls_csv, dispatch_csv, voltages_csv
+from derdispatch.model.case import MOVING_CONTROLS
 from derdispatch.model.result import FORMAT_VERSION, summary
 
 FILES = ("result.nc", "dispatch.csv", "voltages.csv", "report.html", "summary.json")
+CONTROLS = "controls.csv"  # only where taps and capacitors move
 
 
 def write_result(result: xr.Dataset, folder: Path, report: str) -> None:
     """Write every file of the result, in place of an earlier one."""
+    controls = controls_csv(result)
+    check_destination(folder, controls is not None)
+    # An earlier result's controls.csv goes with it. A user's own stays.
+    names = (*FILES, CONTROLS) if controls is not None or _holds_controls(folder) else FILES
 
     def write(staged: Path) -> None:
         # Encoded in memory: the HDF5 library can crash the process when a write fails.
@@ -31,12 +37,13 @@ def write_result(result: xr.Dataset, folder: Path, report: str) -> None:
             "report.html": [report],
             "summary.json": [_summary_json(result)],
         }
+        texts |= {} if controls is None else {CONTROLS: [controls]}
         for name, parts in texts.items():
             with (staged / name).open("w", encoding="utf-8", newline="") as file:
                 file.writelines(parts)
 
     try:
-        replace_files(folder, FILES, write)
+        replace_files(folder, names, write)
     except OSError as error:
         raise InputError(f"{folder}: cannot write the result: {error.strerror}") from error
 
@@ -62,7 +69,7 @@ def open_result(folder: str | os.PathLike[str]) -> xr.Dataset:
     return _with_time_zone(result)
 
 
-def check_destination(folder: Path) -> None:
+def check_destination(folder: Path, with_controls: bool = False) -> None:
     """Refuse a folder that cannot be written, or where a result would replace a user's file."""
     try:
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
@@ -75,6 +82,8 @@ def check_destination(folder: Path) -> None:
     taken = [folder / name for name in FILES if (folder / name).exists()]
     if _holds_result(folder):
         taken = [path for path in taken if path.is_dir()]
+    if with_controls and (folder / CONTROLS).exists() and not _holds_controls(folder):
+        taken.append(folder / CONTROLS)
     if taken:
         raise InputError(
             f"{path}: is not part of an earlier result, and would be overwritten; "
@@ -99,6 +108,12 @@ def _holds_result(folder: Path) -> bool:
         return "derdispatch_version" in open_result(folder).attrs
     except InputError:
         return False
+
+
+def _holds_controls(folder: Path) -> bool:
+    settings = stored_summary(folder).get("settings")
+    is_ours = isinstance(settings, dict) and settings.get("controls") in MOVING_CONTROLS
+    return is_ours and (folder / CONTROLS).is_file()
 
 
 def _check_version(path: Path, version: Any) -> None:

@@ -1,11 +1,13 @@
 """The CSV files of a result, and of a power flow."""
 
+import json
 import re
 from collections.abc import Iterable
 
 import numpy as np
 import xarray as xr
 
+from derdispatch.model.case import MOVING_CONTROLS
 from derdispatch.model.feeder import Feeder
 
 DISPATCH_COLUMNS = ("pv_kw", "pv_kvar", "battery_kw", "battery_kvar", "soc_kwh")
@@ -54,6 +56,19 @@ def voltages_csv(result: xr.Dataset) -> Iterable[str]:
     columns = [result[name].to_numpy() for name in VOLTAGE_COLUMNS]
     for step, time in enumerate(_times(result)):
         yield _voltage_rows(f"{time},", places, [column[step] for column in columns])
+
+
+def controls_csv(result: xr.Dataset) -> str | None:
+    """Each device's whole position at each step, or None for a result with frozen controls."""
+    if json.loads(result.attrs["settings"])["controls"] not in MOVING_CONTROLS:
+        return None
+    lines = ["time,element,position"]
+    if "position" in result:
+        names = [text_cell(name) for name in result["device"].to_numpy().tolist()]
+        positions = result["position"].to_numpy().round().astype(int).tolist()
+        for time, row in zip(_times(result), positions, strict=True):
+            lines += [f"{time},{name},{at}" for name, at in zip(names, row, strict=True)]
+    return "\n".join(lines) + "\n"
 
 
 def power_flow_csv(feeder: Feeder, voltage: np.ndarray) -> str:
