@@ -29,6 +29,11 @@ class Device:
     winding: int = 0  # the end of `nodes` that a regulator taps
 
     @property
+    def has_memory(self) -> bool:
+        """Whether its control remembers more than the position."""
+        return True
+
+    @property
     def is_regulator(self) -> bool:
         return self.name.startswith("regcontrol.")
 

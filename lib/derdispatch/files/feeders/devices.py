@@ -3,13 +3,12 @@
 The engine gives each element's matrix at several positions, and a `Device` is fitted to them.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from derdispatch.engine.circuit import Engine
+from derdispatch.engine.switchgear import closed_steps, move
 from derdispatch.model.devices import Device
 from derdispatch.model.feeder import GROUND
 
@@ -20,7 +19,6 @@ FIT_TOLERANCE = 1e-10  # of the element's largest entry
 @dataclass(frozen=True, eq=False)
 class _Probe:
     device: Device  # without its terms
-    move: Callable[[float], None]
     samples: list[float]  # positions; the settled one comes first
 
 
@@ -43,7 +41,7 @@ def read_devices(engine: Engine, place: np.ndarray) -> tuple[tuple[Device, ...],
         pending = [k for k, probe in enumerate(probes) if turn < len(probe.samples)]
         if turn:
             for k in pending:
-                probes[k].move(probes[k].samples[turn])
+                move(engine, probes[k].device, probes[k].samples[turn])
             engine.circuit.Solution.BuildYMatrix(WHOLE_MATRIX, False)
         for k in pending:
             engine.circuit.SetActiveElement(probes[k].device.element)
@@ -106,7 +104,7 @@ def _regulators(engine: Engine) -> list[_Probe]:
             winding - 1,
         )
         samples = [settled, -count / 2, count / 2, count / 7, -count / 5]
-        probes.append(_Probe(device, partial(_move_tap, engine, device), samples))
+        probes.append(_Probe(device, samples))
     return probes
 
 
@@ -114,24 +112,11 @@ def _capacitors(engine: Engine) -> list[_Probe]:
     circuit, probes = engine.circuit, []
     controlled = {engine.value("capacitor").lower() for _ in engine.each("capcontrol")}
     for name in [name for name in engine.each("capacitor") if name in controlled]:
-        circuit.Capacitors.Name = name
-        steps, closed = circuit.Capacitors.NumSteps, int(sum(circuit.Capacitors.States))
-        label, powers = f"capacitor.{name}", np.arange(1.0, steps + 1)
+        label = f"capacitor.{name}"
+        closed, steps = closed_steps(engine, label), circuit.Capacitors.NumSteps
+        powers = np.arange(1.0, steps + 1)
         device = Device(
             label, label, engine.element_nodes(), closed, 0, steps, 0.0, 1.0, powers, np.empty(0)
         )
-        probes.append(_Probe(device, partial(_switch, engine, name), [closed, *range(steps + 1)]))
+        probes.append(_Probe(device, [closed, *range(steps + 1)]))
     return probes
-
-
-def _move_tap(engine: Engine, device: Device, position: float) -> None:
-    engine.circuit.SetActiveElement(device.element)
-    element = engine.circuit.ActiveCktElement
-    element.Properties("wdg").Val = str(device.winding + 1)
-    element.Properties("tap").Val = repr(device.offset + device.step * position)
-
-
-def _switch(engine: Engine, name: str, closed: float) -> None:
-    banks = engine.circuit.Capacitors
-    banks.Name = name
-    banks.States = [int(k < closed) for k in range(banks.NumSteps)]
