@@ -66,6 +66,8 @@ class Inputs:
     parameters: Table
     bound_multipliers: Table
     multipliers: Table
+    row_lower: Table
+    row_upper: Table
 
     def rows(self, steps: np.ndarray | list[int]) -> "Inputs":
         return Inputs(**{name: table.rows(steps) for name, table in vars(self).items()})
@@ -94,7 +96,6 @@ class Program:
     jacobian: ca.Function
     hessian: ca.Function
     carried: ca.DM  # the constraints' slope in the variables of the step before
-    row_bounds: np.ndarray  # (2, constraints)
     defaults: Inputs  # the model's own values and bounds, as one row
 
     def inputs(self, steps: int = 1) -> Inputs:
@@ -102,13 +103,13 @@ class Program:
 
 
 def compile_model(
-    model: Any, carry: tuple[Any, Any] | None = None, data: Iterable[Any] = ()
+    model: Any, carry: Iterable[tuple[Any, Any]] = (), data: Iterable[Any] = ()
 ) -> Program:
     """Translate a Pyomo model that minimises one objective.
 
-    The parameters are its mutable Params, and the Vars in `data`. `carry` is a parameter and a Var
-    over one index set. In each step but the first, the Var's value in the step before is added to
-    the parameter, which may appear only linearly, and only in constraints.
+    The parameters are its mutable Params, and the Vars in `data`. Each of `carry` is a parameter
+    and a Var over one index set. In each step but the first, the Var's value in the step before
+    is added to the parameter, which may appear only linearly, and only in constraints.
     """
     import pyomo.environ as pyo
 
@@ -130,8 +131,8 @@ def compile_model(
     g = ca.densify(ca.vertcat(ca.SX(0, 1), *(_translate(body, known) for body in bodies)))
 
     carried = ca.DM(len(rows), len(variables))
-    if carry is not None:
-        before, state = parameter_columns[carry[0].name], variable_columns[carry[1].name]
+    for parameter, variable in carry:
+        before, state = parameter_columns[parameter.name], variable_columns[variable.name]
         if before.stop > before.start:
             carried[:, state] = ca.evalf(ca.jacobian(g, p[before]))
 
@@ -147,10 +148,6 @@ def compile_model(
         jacobian=ca.Function("jacobian", [x, p], [g, ca.jacobian(g, x)]),
         hessian=ca.Function("hessian", [x, p, weight, multipliers], [hessian]),
         carried=carried,
-        row_bounds=np.r_[
-            table([row.lb for row in rows], -np.inf, row_columns).values,
-            table([row.ub for row in rows], np.inf, row_columns).values,
-        ],
         defaults=Inputs(
             table([v.value for v in variables], 0, variable_columns),
             table([v.value if v.fixed else v.lb for v in variables], -np.inf, variable_columns),
@@ -158,6 +155,8 @@ def compile_model(
             table([parameter.value for parameter in parameters], 0, parameter_columns),
             table([0] * len(variables), 0, variable_columns),
             table([0] * len(rows), 0, row_columns),
+            table([row.lb for row in rows], -np.inf, row_columns),
+            table([row.ub for row in rows], np.inf, row_columns),
         ),
     )
 
@@ -166,7 +165,6 @@ class Ipopt:
     """A solver for `steps` copies of a program, with the sum of their objectives."""
 
     def __init__(self, program: Program, steps: int = 1, **options: Any) -> None:
-        self._row_bounds = np.tile(program.row_bounds, steps)
         problem, derivatives = _over_time(program, steps)
         quiet = {"print_time": False, "show_eval_warnings": False, "error_on_fail": False}
         # Ipopt reports by its status what casadi's own check of the inputs would print.
@@ -183,8 +181,8 @@ class Ipopt:
             p=inputs.parameters.values.ravel(),
             lam_x0=inputs.bound_multipliers.values.ravel(),
             lam_g0=inputs.multipliers.values.ravel(),
-            lbg=self._row_bounds[0],
-            ubg=self._row_bounds[1],
+            lbg=inputs.row_lower.values.ravel(),
+            ubg=inputs.row_upper.values.ravel(),
         )
         seconds = time.perf_counter() - began
         stats = self._solver.stats()

@@ -1,18 +1,21 @@
 """The time-coupled AC problem (1), handed to Ipopt whole."""
 
+import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from derdispatch import progress
 from derdispatch.methods.nlp.model import BATTERY_OBJECTIVES, Form
 from derdispatch.methods.nlp.prices import nodal_prices
-from derdispatch.methods.nlp.problem import CAREFUL, TUNED, Problem, free_settled_charge
+from derdispatch.methods.nlp.problem import CAREFUL, TUNED, Problem, free_settled_charge, structure
 from derdispatch.methods.nlp.storage import envelope, within_charge_limits
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch, Solution
+from derdispatch.model.limits import excused
 from derdispatch.solvers.ipopt import Answer, Inputs, Ipopt, versions
 
 NO_BOUND = "Ipopt finds a local optimum and proves no bound"
@@ -26,6 +29,16 @@ NETTING_TOLERANCE = 1e-6
 EXCESS_TOLERANCE = 1e-7
 # Beside the violation, losses count just enough to settle the set-points that it leaves open.
 ELASTIC_LOSS_SHARE = 1e-4
+KEPT_MODELS = 4  # a planner takes turns between a few forms of one case
+
+
+@dataclass
+class _Model:
+    problems: dict[Form, Problem] = field(default_factory=dict)
+    solvers: dict[tuple[Form, str], tuple[int, Ipopt]] = field(
+        default_factory=dict
+    )  # and its steps
+    last: tuple[int, Answer] | None = None  # a window's first row, and its optimum
 
 
 class CoupledNlp:
@@ -33,19 +46,16 @@ class CoupledNlp:
 
     def __init__(self, time_limit: float | None = None) -> None:
         self._options = {} if time_limit is None else {"max_wall_time": float(time_limit)}
-        self._problems: dict[Form, Problem] = {}
-        self._solvers: dict[tuple[Form, str], Ipopt] = {}
-        self._steps = 0
-        self._last: tuple[int, Answer] | None = None  # a window's first row, and its optimum
+        self._models: dict[tuple[object, ...], _Model] = {}  # by structure, the latest last
         self._answers: list[Answer] = []  # of the solve under way
 
     def solve(self, case: Case, start: Dispatch | None = None) -> Solution:
         """Starts from `start` if given, else from the last window if the horizon has moved on."""
         began = time.perf_counter()
-        if not all(problem.fits(case) for problem in self._problems.values()):
-            self._problems, self._solvers, self._last = {}, {}, None
-        if case.steps != self._steps:
-            self._steps, self._solvers = case.steps, {}
+        key = structure(case)
+        self._model = self._models[key] = self._models.pop(key, None) or _Model()
+        if len(self._models) > KEPT_MODELS:
+            del self._models[next(iter(self._models))]
         self._answers = []
         solution = self._search(case, start)
         solver_seconds = sum(answer.seconds for answer in self._answers)
@@ -71,6 +81,9 @@ class CoupledNlp:
         outcome = self._one_way(case, Form.COUPLED, inputs, "cold")
         if outcome.answer.status.solved:
             return self._optimum(case, outcome)
+        if progress.time_is_up():
+            note = "The time was up before Ipopt converged. This is its last point."
+            return _solution(case, problem, replace(outcome, notes=(note,)))
         if "time" in outcome.answer.message:
             return _failure(outcome.answer)
         return self._least_violation(case)
@@ -83,7 +96,7 @@ class CoupledNlp:
         if not first.status.solved:
             return _Outcome(first, inputs)
         if form is Form.COUPLED:
-            self._last = case.start, first
+            self._model.last = case.start, first
         burning = _burning(case, problem, first)
         if not burning.any():
             return _Outcome(first, inputs)
@@ -103,10 +116,14 @@ class CoupledNlp:
 
     def _optimum(self, case: Case, outcome: "_Outcome") -> Solution:
         problem = self._problem(case, Form.COUPLED)
-        prices = nodal_prices(case, problem, outcome.answer)
+        prices = None if case.is_trial else nodal_prices(case, problem, outcome.answer)
+        # The rows count a charge in steps at the rating.
+        step_kwh, worth = problem.battery_kva * case.step_hours, np.zeros_like(case.most_pv_kw)
+        balance = outcome.answer.multipliers["soc_balance"]
+        worth[:, problem.batteries] = balance / step_kwh / problem.weight(case)
         if case.settings.objective in BATTERY_OBJECTIVES:
             outcome = self._settle_ties(case, outcome)
-        return replace(_solution(case, problem, outcome), nodal_price=prices)
+        return replace(_solution(case, problem, outcome), nodal_price=prices, charge_price=worth)
 
     def _settle_ties(self, case: Case, outcome: "_Outcome") -> "_Outcome":
         """Keep the batteries' schedule, and give the set-points that it leaves open to losses."""
@@ -122,26 +139,30 @@ class CoupledNlp:
         return replace(outcome, answer=answer) if answer.status.solved else outcome
 
     def _least_violation(self, case: Case) -> Solution:
-        """Minimise the sum over steps of the worst violation. If none is left, try again."""
+        """Minimise the sum of the breaches. If none is left, try again."""
         elastic = self._problem(case, Form.ELASTIC)
         inputs = self._inputs(case, Form.ELASTIC)
         inputs.parameters["loss_weight"] = ELASTIC_LOSS_SHARE * elastic.loss_weight
-        for start in ("cold", "careful"):
+        open_sides = np.concatenate(excused(case), axis=2).transpose(1, 0, 2)
+        protecting = np.where(open_sides, np.inf, 0).reshape(case.steps, -1)
+        # The rules on the charge may leave no way but to break a limit that holds with units off.
+        for start, most in (("cold", protecting), ("careful", protecting), ("careful", np.inf)):
+            inputs.upper["breach"] = most
             outcome = self._one_way(case, Form.ELASTIC, inputs, start)
             if outcome.answer.status.solved:
                 break
         else:
             return _failure(outcome.answer)
         nearest = _solution(case, elastic, outcome)
-        if outcome.answer.point["excess"].max() > EXCESS_TOLERANCE:
+        if outcome.answer.point["breach"].max(initial=0) > EXCESS_TOLERANCE:
             note = (
-                "Ipopt found no dispatch within the voltage and line limits, which does not prove "
+                "Ipopt found no dispatch within the network's limits, which does not prove "
                 "that there is none. This is the least-violating one that it found."
             )
             return replace(nearest, infeasible=True, notes=(*nearest.notes, note))
 
         inputs = self._inputs(case, Form.COUPLED)
-        for name in inputs.start.columns:
+        for name in inputs.start.columns.keys() & outcome.answer.point.columns.keys():
             inputs.start[name] = outcome.answer.point[name]
         for name in ("charge", "discharge"):
             inputs.upper[name] = outcome.inputs.upper[name]
@@ -156,11 +177,11 @@ class CoupledNlp:
 
     def _from_last_window(self, case: Case, inputs: Inputs) -> Inputs | None:
         """The last optimum and its multipliers, moved on in time. New steps copy its last one."""
-        if self._last is None:
+        if self._model.last is None:
             return None
-        first_row, last = self._last
+        first_row, last = self._model.last
         shift, steps = case.start - first_row, len(last.point.values)
-        if not 0 < shift <= steps:
+        if not (0 < shift <= steps or (shift == 0 and case.is_trial)):
             return None
         rows = np.minimum(np.arange(case.steps) + shift, steps - 1)
         return replace(
@@ -171,10 +192,10 @@ class CoupledNlp:
         )
 
     def _problem(self, case: Case, form: Form) -> Problem:
-        if form not in self._problems:
-            network = next((problem.network for problem in self._problems.values()), None)
-            self._problems[form] = Problem(case, form, network)
-        return self._problems[form]
+        if form not in self._model.problems:
+            progress.report("building the NLP")
+            self._model.problems[form] = Problem(case, form)
+        return self._model.problems[form]
 
     def _inputs(self, case: Case, form: Form) -> Inputs:
         problem = self._problem(case, form)
@@ -183,10 +204,18 @@ class CoupledNlp:
         return inputs
 
     def _run(self, case: Case, form: Form, inputs: Inputs, start: str) -> Answer:
-        if (form, start) not in self._solvers:
-            program, options = self._problem(case, form).program, {**STARTS[start], **self._options}
-            self._solvers[form, start] = Ipopt(program, case.steps, **options)
-        self._answers.append(self._solvers[form, start].solve(inputs))
+        solvers, key, left = self._model.solvers, (form, start), progress.seconds_left()
+        if key not in solvers or solvers[key][0] != case.steps or math.isfinite(left):
+            options = {**STARTS[start], **self._options}
+            options |= {"max_wall_time": max(left, 1e-3)} if math.isfinite(left) else {}
+            solvers[key] = (
+                case.steps,
+                Ipopt(self._problem(case, form).program, case.steps, **options),
+            )
+        progress.report("solving the NLP", f"Ipopt's run {len(self._answers) + 1}")
+        # A solver with the time limit in it is of no use to a later call.
+        solver = (solvers.pop(key) if math.isfinite(left) else solvers[key])[1]
+        self._answers.append(solver.solve(inputs))
         return self._answers[-1]
 
 
@@ -225,6 +254,7 @@ def _solution(case: Case, problem: Problem, outcome: _Outcome) -> Solution:
         infeasible=bool(limits.out_of_reach.any()),
         notes=notes,
         voltage=problem.voltage(point),
+        positions=point["position"] if problem.network.moves else case.positions,
     )
 
 

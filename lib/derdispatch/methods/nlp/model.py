@@ -14,23 +14,28 @@ from scipy import sparse
 
 from derdispatch.methods.nlp.network import Network
 from derdispatch.model.case import Case
+from derdispatch.model.limits import Flow, Head, Limit, Magnitude
+from derdispatch.model.network import Stepwise
 
 Phasor = tuple[Any, Any]  # real and imaginary parts
 # Objectives that only the batteries' active power moves. They leave the other set-points open.
 BATTERY_OBJECTIVES = ("degradation", "battery_tracking", "soc_tracking")
+SMOOTHING = 1e-10  # gives the root of a square a slope at zero
 
 
 class Form(Enum):
     COUPLED = "problem (1), without the complementarity (1o)"
     DECOUPLED = "problem (8): the batteries' active power is given"
-    ELASTIC = "as COUPLED, for the least violation of the voltage and line limits"
+    ELASTIC = "as COUPLED, for the least violation of the network's limits"
 
 
 def step_model(case: Case, network: Network, form: Form) -> pyo.ConcreteModel:
     model = pyo.ConcreteModel()
+    model.carried = []  # for `compile_model`
     add_inverters(model, case)
     if form is not Form.DECOUPLED:
         add_storage(model, case)
+    add_positions(model, case, network)
     add_current_balance(model, case, network)
     add_limits(model, case, network, elastic=form is Form.ELASTIC)
     add_objective(model, case, network, form)
@@ -56,17 +61,44 @@ def add_inverters(model: pyo.ConcreteModel, case: Case) -> None:
 
 def add_storage(model: pyo.ConcreteModel, case: Case) -> None:
     """The battery inverters' limit (1j) and the state of charge (1k)."""
+    kept = case.retention.tolist()
     gain, drain = case.units.eta_charge.tolist(), (1 / case.units.eta_discharge).tolist()
     model.soc = pyo.Var(model.batteries)
     model.soc_before = _parameter(model.batteries)
+    model.carried.append((model.soc_before, model.soc))
     model.battery_rating = pyo.Constraint(
         model.batteries, rule=lambda m, k: m.battery_p[k] ** 2 + m.battery_q[k] ** 2 <= 1
     )
     model.soc_balance = pyo.Constraint(
         model.batteries,
         rule=lambda m, k: (
-            m.soc[k] - m.soc_before[k] - gain[k] * m.charge[k] + drain[k] * m.discharge[k] == 0
+            m.soc[k] - kept[k] * m.soc_before[k] - gain[k] * m.charge[k] + drain[k] * m.discharge[k]
+            == 0
         ),
+    )
+
+
+def add_positions(model: pyo.ConcreteModel, case: Case, network: Network) -> None:
+    """Taps and capacitors, which bounds hold or leave free, and the moves that they make."""
+    devices = case.feeder.devices if network.moves else ()
+    each = range(len(devices))
+    model.position = pyo.Var(each)
+    model.weights = [1]  # of the parts of `Network.affine`
+    for k, device in enumerate(devices):
+        z, settled = (
+            device.offset + device.step * at for at in (model.position[k], device.settled)
+        )
+        model.weights += [z**power - settled**power for power in device.exponents.tolist()]
+    if not devices or case.free_moves is None:
+        return
+    model.up, model.down, model.travel = (pyo.Var(each, bounds=(0, None)) for _ in range(3))
+    model.position_before, model.travel_before = _parameter(each), _parameter(each)
+    model.carried += [(model.position_before, model.position), (model.travel_before, model.travel)]
+    model.move = pyo.Constraint(
+        each, rule=lambda m, k: m.position[k] - m.position_before[k] - m.up[k] + m.down[k] == 0
+    )
+    model.count = pyo.Constraint(
+        each, rule=lambda m, k: m.travel[k] - m.travel_before[k] - m.up[k] - m.down[k] == 0
     )
 
 
@@ -100,31 +132,50 @@ def add_current_balance(model: pyo.ConcreteModel, case: Case, network: Network) 
     # A terminal draws conj(s / u).
     drawn_real = [(p[k] * re + q[k] * im) / square[k] for k, (re, im) in enumerate(voltage)]
     drawn_imag = [(p[k] * im - q[k] * re) / square[k] for k, (re, im) in enumerate(voltage)]
-    entering = _phasors(model, network.reduction.current)
+    per_unit = case.feeder.base_v / (1e3 * network.base_kva)
+    moved = network.affine(case.network.admittance, per_unit)[1:] if network.moves else []
+    kept = network.reduction.nodes
+    entering = _stepwise(model, [network.reduction.current, *(part[kept] for part in moved)])
     real, imag = _product(network.drawn, drawn_real), _product(network.drawn, drawn_imag)
     model.balance_real = pyo.Constraint(nodes, rule=lambda _, k: entering[k][0] + real[k] == 0)
     model.balance_imag = pyo.Constraint(nodes, rule=lambda _, k: entering[k][1] + imag[k] == 0)
 
 
 def add_limits(model: pyo.ConcreteModel, case: Case, network: Network, elastic: bool) -> None:
-    """Line limits (1g) and voltage limits (1h). If elastic, one `excess` widens them all."""
-    low, high = case.settings.voltage_min_pu, case.settings.voltage_max_pu
-    square = [real**2 + imag**2 for real, imag in _phasors(model, network.limited_voltage)]
-    voltages, currents = (_phasors(model, m) for m in (network.line_voltage, network.line_current))
-    loading = [
-        (v[0] ** 2 + v[1] ** 2) * (i[0] ** 2 + i[1] ** 2)
-        for v, i in zip(voltages, currents, strict=True)
-    ]
-    terminals, lines = range(len(square)), range(len(loading))
-    model.square = pyo.Expression(terminals, rule=lambda _, k: square[k])
-    if not elastic:
-        model.voltage = pyo.Constraint(terminals, rule=lambda _, k: (low**2, square[k], high**2))
-        model.line = pyo.Constraint(lines, rule=lambda _, k: (None, loading[k], 1))
-        return
-    model.excess = excess = pyo.Var(bounds=(0, None))
-    model.above = pyo.Constraint(terminals, rule=lambda _, k: square[k] ** 0.5 + excess >= low)
-    model.below = pyo.Constraint(terminals, rule=lambda _, k: square[k] ** 0.5 - excess <= high)
-    model.line = pyo.Constraint(lines, rule=lambda _, k: loading[k] / (1 + excess) ** 2 <= 1)
+    """`case.limits`, (1g) and (1h) among them. Each step has its own sides, over the limit's scale.
+
+    A magnitude's row is its square. An elastic row is the value itself, less its `breach`.
+    """
+    rows: list[Any] = []
+    for limit in case.limits:
+        measured = _measure(model, network, limit)
+        if limit.name == "voltage":
+            model.squares = measured
+        is_square = not isinstance(limit, Head)
+        rows += (
+            [(row + SMOOTHING) ** 0.5 for row in measured] if elastic and is_square else measured
+        )
+    if elastic:
+        model.breach = pyo.Var(range(2), range(len(rows)), bounds=(0, None))
+        rows = [row + model.breach[0, k] - model.breach[1, k] for k, row in enumerate(rows)]
+    model.zero = _parameter()  # Pyomo refuses a row that is a plain number
+    model.limit = pyo.Constraint(range(len(rows)), rule=lambda m, k: (0, rows[k] + m.zero, 1))
+
+
+def _measure(model: pyo.ConcreteModel, network: Network, limit: Limit) -> list[Any]:
+    def squares(matrix: Stepwise, scale: np.ndarray) -> list[Any]:
+        return [re**2 + im**2 for re, im in _stepwise(model, network.affine(matrix, scale))]
+
+    if isinstance(limit, Magnitude):
+        return squares(limit.matrix, 1 / limit.scale)
+    if isinstance(limit, Flow):
+        base_v = network.feeder.base_v[limit.node]
+        ends = sparse.eye_array(network.feeder.size, format="csr")[limit.node]
+        currents = squares(Stepwise.of(limit.current), base_v / (1e3 * limit.scale))
+        return [
+            v * i for v, i in zip(squares(Stepwise.of(ends), 1 / base_v), currents, strict=True)
+        ]
+    return [_quadratic(model, network.head_form() / limit.scale[0])]
 
 
 def add_objective(model: pyo.ConcreteModel, case: Case, network: Network, form: Form) -> None:
@@ -132,14 +183,14 @@ def add_objective(model: pyo.ConcreteModel, case: Case, network: Network, form: 
     model.weight, model.loss_weight, model.reference = _parameter(), _parameter(), _parameter()
     objective = case.settings.objective
     if form is Form.ELASTIC:
-        own = model.excess
+        own = sum(model.breach.values())
     elif form is Form.DECOUPLED and objective in BATTERY_OBJECTIVES:
         own = 0
     else:
         own = _step_objective(model, case, network)
     total = model.weight * own
     if form is Form.ELASTIC or objective in BATTERY_OBJECTIVES:
-        total += model.loss_weight * _quadratic(model, network.loss_form("losses"))
+        total += model.loss_weight * _losses(model, case, network, "losses")
     model.objective = pyo.Objective(expr=total)
 
 
@@ -149,12 +200,12 @@ def _step_objective(model: pyo.ConcreteModel, case: Case, network: Network) -> A
     throughput_kw = sum(kva[k] * (model.charge[k] + model.discharge[k]) for k in model.batteries)
     match settings.objective:
         case "losses" | "paper_losses":
-            return hours * _quadratic(model, network.loss_form(settings.objective))
+            return hours * _losses(model, case, network, settings.objective)
         case "energy_cost":
-            bought = model.reference * _quadratic(model, network.head_form())
-            return hours * (bought + settings.throughput_cost_per_kwh * throughput_kw)
+            wear = hours * settings.throughput_cost_per_kwh * throughput_kw
+            return _tariff(model, case, network) + wear
         case "voltage_deviation":
-            return sum((square - 1) ** 2 for square in model.square.values())
+            return sum((square - 1) ** 2 for square in model.squares)
         case "head_tracking":
             return hours * (_quadratic(model, network.head_form()) - model.reference) ** 2
         case "degradation":
@@ -167,6 +218,28 @@ def _step_objective(model: pyo.ConcreteModel, case: Case, network: Network) -> A
             return sum((hours * kva[k] * model.soc[k] - target[k]) ** 2 for k in model.batteries)
         case unknown:
             raise ValueError(f"unknown objective {unknown!r}")
+
+
+def _tariff(model: pyo.ConcreteModel, case: Case, network: Network) -> Any:
+    """`objectives.bill`: what is sold earns `spread` less, and every step shares one `peak`."""
+    head, base = _quadratic(model, network.head_form()), network.base_kva
+    cost = case.step_hours * model.reference * head
+    if case.profiles.export_price is not None:
+        model.spread, model.sold = _parameter(), pyo.Var(bounds=(0, None))
+        model.selling = pyo.Constraint(expr=head / base + model.sold >= 0)
+        cost += case.step_hours * model.spread * base * model.sold
+    if case.settings.demand_charge_per_kw:
+        model.peak_before, model.peak_price, model.peak = _parameter(), _parameter(), pyo.Var()
+        model.carried.append((model.peak_before, model.peak))
+        model.one_peak = pyo.Constraint(expr=model.peak - model.peak_before == 0)
+        model.under_peak = pyo.Constraint(expr=head / base - model.peak <= 0)
+        cost += model.peak_price * base * model.peak
+    return cost
+
+
+def _losses(model: pyo.ConcreteModel, case: Case, network: Network, objective: str) -> Any:
+    parts = network.quadratic(case.network.loss_form(objective))
+    return sum(w * _quadratic(model, part) for w, part in zip(model.weights, parts, strict=True))
 
 
 def _parameter(*index: Any) -> pyo.Param:
@@ -183,12 +256,23 @@ def _phasors(model: pyo.ConcreteModel, affine: sparse.csr_array) -> list[Phasor]
     return list(zip(*parts, strict=True))
 
 
+def _stepwise(model: pyo.ConcreteModel, parts: list[sparse.csr_array]) -> list[Phasor]:
+    """The rows of `Network.affine` at the model's positions."""
+    rows = _phasors(model, parts[0])
+    for weight, part in zip(model.weights[1:], parts[1:], strict=False):
+        used = np.flatnonzero(np.diff(part.indptr))
+        for k, (real, imag) in zip(used, _phasors(model, part[used]), strict=True):
+            rows[k] = rows[k][0] + weight * real, rows[k][1] + weight * imag
+    return rows
+
+
 def _quadratic(model: pyo.ConcreteModel, form: sparse.csr_array) -> Any:
     """Re (x, 1)^H form (x, 1), from one triangle of the form."""
     triangle = sparse.csr_array(sparse.triu(form) + sparse.tril(form, -1).conj().T)
     *rows, (constant, _) = _phasors(model, triangle)
     return constant + sum(
-        model.real[k] * re + model.imag[k] * im for k, (re, im) in enumerate(rows)
+        model.real[k] * rows[k][0] + model.imag[k] * rows[k][1]
+        for k in np.flatnonzero(np.diff(triangle.indptr)[:-1]).tolist()
     )
 
 

@@ -6,7 +6,7 @@ from scipy import sparse
 from derdispatch.methods.nlp.reduction import constant_column, reduce_feeder
 from derdispatch.model.case import Case
 from derdispatch.model.feeder import merge_terminals
-from derdispatch.model.limits import line_limit
+from derdispatch.model.network import Stepwise
 
 
 class Network:
@@ -22,6 +22,9 @@ class Network:
 
         terminals, (load_at, unit_at) = merge_terminals(loads.terminals, units.terminals)
         busy = np.isin(np.arange(feeder.size), np.r_[terminals.plus, terminals.minus])
+        self.moves = case.positions is not None and bool(feeder.devices)
+        if self.moves:
+            busy[case.network.admittance.rows] = True
         self.reduction = reduce_feeder(feeder, busy, 1e3 * self.base_kva)
         volts = self.reduction.volts
 
@@ -31,18 +34,6 @@ class Network:
         drawn = sparse.csr_array((to_pu @ sparse.diags_array(feeder.base_v)).T)
         self.drawn = drawn[self.reduction.nodes]
         self.unit_terminal = unit_at
-
-        limited = case.limited
-        to_pu = sparse.diags_array(1 / limited.nominal_v) @ limited.incidence(feeder.size)
-        self.limited_voltage = sparse.csr_array(to_pu @ volts)
-
-        # Their product, with the second conjugated, is a line's flow as a share of its limit.
-        lines = line_limit(case)
-        base_v = feeder.base_v[lines.node]
-        self.line_voltage = sparse.csr_array(sparse.diags_array(1 / base_v) @ volts[lines.node])
-        self.line_current = sparse.csr_array(
-            sparse.diags_array(base_v / (1e3 * lines.scale)) @ lines.current @ volts
-        )
 
         # Loads that share a terminal and an exponent are one demand.
         kinds, kind_of = np.unique(np.c_[load_at, loads.exponent], axis=0, return_inverse=True)
@@ -57,14 +48,24 @@ class Network:
         """Complex power at nominal voltage, per unit, (steps, demands)."""
         return (self._gather @ case.load_va.T).T
 
-    def loss_form(self, objective: str) -> sparse.csr_array:
-        """The M for which Re (x, 1)^H M (x, 1) is the loss in kW that `objective` counts."""
-        feeder, volts = self.feeder, self.reduction.volts
-        form = feeder.paper_loss_form if objective == "paper_losses" else feeder.loss_form
-        return sparse.csr_array(volts.conj().T @ (form @ volts) / 1e3)
+    def affine(self, matrix: Stepwise, scale: np.ndarray) -> list[sparse.csr_array]:
+        """A map of the voltages with its rows scaled: its base, and each term of the devices."""
+        return [
+            sparse.diags_array(scale) @ part @ self.reduction.volts for part in self._parts(matrix)
+        ]
+
+    def quadratic(self, form: Stepwise) -> list[sparse.csr_array]:
+        """As `affine`, the matrices M for which Re (x, 1)^H M (x, 1) is a form's value in kW."""
+        volts = self.reduction.volts
+        return [
+            sparse.csr_array(volts.conj().T @ (part @ volts) / 1e3) for part in self._parts(form)
+        ]
+
+    def _parts(self, matrix: Stepwise) -> list[sparse.csr_array]:
+        return [matrix.base, *map(matrix.spread, matrix.terms if self.moves else ())]
 
     def head_form(self) -> sparse.csr_array:
-        """As `loss_form`, for the power that the source delivers."""
+        """As `quadratic`, for the power that the source delivers."""
         feeder, volts = self.feeder, self.reduction.volts
         source = constant_column(feeder.source_current, len(self.reduction.nodes))
         return sparse.csr_array(volts.conj().T @ (source - feeder.source_admittance @ volts) / 1e3)

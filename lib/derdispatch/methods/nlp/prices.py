@@ -6,7 +6,8 @@ from scipy.sparse.linalg import splu
 
 from derdispatch.methods.nlp.problem import Problem
 from derdispatch.model.case import Case
-from derdispatch.model.limits import line_limit
+from derdispatch.model.feeder import Feeder
+from derdispatch.model.limits import Flow, Head, Limit, Magnitude
 from derdispatch.model.objectives import head_kw
 from derdispatch.solvers.ipopt import Answer
 
@@ -26,10 +27,15 @@ def nodal_prices(case: Case, problem: Problem, answer: Answer) -> np.ndarray:
 
     removed = np.setdiff1d(np.arange(feeder.size), kept)
     if removed.size:
+        # Only kept nodes touch a device, so the rows of the others do not move.
         adjoint = sparse.csr_array(feeder.admittance.conj().T)
         slope = _objective_slope(case, voltage) + adjoint @ m.T
-        slope += _voltage_slope(case, voltage, multipliers["voltage"] / weight)
-        slope += _line_slope(case, voltage, multipliers["line"] / weight)
+        ends = np.cumsum([len(limit) for limit in case.limits])[:-1]
+        for limit, own in zip(case.limits, np.split(multipliers["limit"], ends, 1), strict=True):
+            slope += _limit_slope(limit, voltage, own / weight)
+        for name in {"selling", "under_peak"} & set(multipliers.columns):
+            factor = multipliers[name][:, 0] / (weight * network.base_kva)
+            slope += factor * _head_slope(feeder, voltage)
         m[:, removed] = -splu(adjoint[removed][:, removed].tocsc()).solve(slope[removed]).T
     # A neutral is too near zero volts for a power drawn there to mean anything.
     return 1e3 * np.divide(m, voltage, out=np.full_like(m, np.nan), where=feeder.is_phase).conj()
@@ -40,8 +46,7 @@ def nodal_prices(case: Case, problem: Problem, answer: Answer) -> np.ndarray:
 
 def _objective_slope(case: Case, voltage: np.ndarray) -> np.ndarray:
     feeder, hours, v = case.feeder, case.step_hours, voltage.T
-    source = feeder.source_admittance
-    head = (feeder.source_current[:, None] - (source + source.conj().T) @ v) / 1e3
+    head = _head_slope(feeder, voltage)
     match case.settings.objective:
         case "losses":
             return 2 * hours * (feeder.loss_form @ v) / 1e3
@@ -53,23 +58,25 @@ def _objective_slope(case: Case, voltage: np.ndarray) -> np.ndarray:
             return 2 * hours * (head_kw(feeder, voltage) - case.column("head_kw")) * head
         case "voltage_deviation":
             square = (np.abs(case.limited.across(voltage)) / case.limited.nominal_v) ** 2
-            return _voltage_slope(case, voltage, 2 * (square - 1))
+            return _limit_slope(case.limits[0], voltage, 2 * (square - 1))
         case _:
             return np.zeros_like(v)
 
 
-def _voltage_slope(case: Case, voltage: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Of the sum of `factors` times each limited terminal's squared voltage in pu."""
-    limited = case.limited
-    across = 2 * factors * limited.across(voltage) / limited.nominal_v**2
-    return limited.incidence(case.feeder.size).T @ across.T
+def _head_slope(feeder: Feeder, voltage: np.ndarray) -> np.ndarray:
+    source = feeder.source_admittance
+    return (feeder.source_current[:, None] - (source + source.conj().T) @ voltage.T) / 1e3
 
 
-def _line_slope(case: Case, voltage: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Of the sum of `factors` times each limited line's squared loading."""
-    lines = line_limit(case)
-    v, i = voltage[:, lines.node].T, lines.current @ voltage.T
-    scale = 2 * (factors / (1e3 * lines.scale) ** 2).T
-    slope = lines.current.conj().T @ (scale * np.abs(v) ** 2 * i)
-    np.add.at(slope, lines.node, scale * np.abs(i) ** 2 * v)
+def _limit_slope(limit: Limit, voltage: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Of the sum of `factors` times the limit's rows in the model."""
+    if isinstance(limit, Head):
+        return factors[:, 0] / limit.scale * _head_slope(limit.feeder, voltage)
+    factors = 2 * factors / limit.scale**2
+    if isinstance(limit, Magnitude):
+        return limit.matrix.adjoint(factors * limit.matrix(voltage)).T
+    assert isinstance(limit, Flow)
+    v, i, scale = voltage[:, limit.node].T, limit.current @ voltage.T, factors.T / 1e6
+    slope = limit.current.conj().T @ (scale * np.abs(v) ** 2 * i)
+    np.add.at(slope, limit.node, scale * np.abs(i) ** 2 * v)
     return slope

@@ -7,6 +7,7 @@ from derdispatch.methods.nlp.network import Network
 from derdispatch.methods.nlp.storage import Envelope, reactive_room
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.limits import Head, Magnitude
 from derdispatch.solvers.ipopt import Inputs, Table, compile_model
 
 REFERENCES = {"energy_cost": "price", "head_tracking": "head_kw", "battery_tracking": "fleet_kw"}
@@ -24,18 +25,18 @@ TUNED = {
 CAREFUL = {"max_iter": 1000}
 # About the share of a unit's power that the feeder loses: it scales losses to gradients near one.
 MARGINAL_LOSS = 0.01
+LEAST_TRAVEL = 1e-4  # in positions; none at all would leave Ipopt no interior
 
 
 class Problem:
     """Built once for a case, and good for each of its windows."""
 
-    def __init__(self, case: Case, form: Form, network: Network | None = None) -> None:
+    def __init__(self, case: Case, form: Form) -> None:
         self.form = form
-        self.network = network or Network(case)
-        self._built_for = _structure(case)
+        self.network = Network(case)
+        self._built_for = structure(case)
         model = step_model(case, self.network, form)
-        carry = None if form is Form.DECOUPLED else (model.soc_before, model.soc)
-        self.program = compile_model(model, carry)
+        self.program = compile_model(model, model.carried)
         self.pv, self.batteries = (
             np.array(list(model.pv), int),
             np.array(list(model.batteries), int),
@@ -45,15 +46,24 @@ class Problem:
         self.loss_weight = 1 / (MARGINAL_LOSS * self.network.typical_unit_kva)
 
     def fits(self, case: Case) -> bool:
-        return self._built_for == _structure(case)
+        return self._built_for == structure(case)
 
     def inputs(self, case: Case) -> Inputs:
         """The window's loads, sun and objective, with a start at the feeder's base case."""
         inputs = self.program.inputs(case.steps)
         demand, objective = self.network.demand(case), case.settings.objective
         inputs.parameters["demand_p"], inputs.parameters["demand_q"] = demand.real, demand.imag
-        inputs.upper["pv_p"] = np.clip(case.pv_available_kw[:, self.pv] / self.pv_kva, 0, 1)
+        inputs.upper["pv_p"] = case.most_pv_kw[:, self.pv] / self.pv_kva
         inputs.start["pv_p"] = inputs.upper["pv_p"] / 2
+        for name, most in (
+            ("pv_q", case.units.pv_kvar_max[self.pv] / self.pv_kva),
+            ("battery_q", case.units.battery_kvar_max[self.batteries] / self.battery_kva),
+        ):
+            inputs.lower[name], inputs.upper[name] = -most, most
+        self._set_limits(inputs, case)
+        self._set_tariff(inputs, case)
+        if self.network.moves:
+            _set_positions(inputs, case)
         if objective in REFERENCES:
             inputs.parameters["reference"] = case.column(REFERENCES[objective])[:, None]
         inputs.parameters["weight"] = self.weight(case)
@@ -62,6 +72,28 @@ class Problem:
         if objective in BATTERY_OBJECTIVES and self.form is Form.DECOUPLED:
             inputs.parameters["loss_weight"] = self.loss_weight
         return inputs
+
+    def _set_limits(self, inputs: Inputs, case: Case) -> None:
+        sides = []
+        for limit in case.limits:
+            low, high = limit.low / limit.scale, limit.high / limit.scale
+            if self.form is not Form.ELASTIC and not isinstance(limit, Head):
+                low, high = np.where(low > 0, low**2, -np.inf), high**2
+            sides.append([low, high])
+        inputs.row_lower["limit"], inputs.row_upper["limit"] = np.concatenate(sides, axis=2)
+
+    def _set_tariff(self, inputs: Inputs, case: Case) -> None:
+        if "sold" in inputs.start.columns:
+            spread = (case.column("price") - case.column("export_price"))[:, None]
+            inputs.parameters["spread"] = spread
+            # Where selling costs nothing extra, nothing would settle the amount.
+            inputs.upper["sold"] = np.where(spread > 0, np.inf, 0)
+            inputs.row_lower["selling"] = np.where(spread > 0, 0, -np.inf)
+        if "peak" in inputs.start.columns:
+            inputs.parameters["peak_price"][0] = case.settings.demand_charge_per_kw
+            inputs.row_lower["one_peak"][0], inputs.row_upper["one_peak"][0] = -np.inf, np.inf
+            inputs.lower["peak"], inputs.start["peak"] = -np.inf, 3
+            inputs.lower["peak"][0] = case.paid_peak_kw / self.network.base_kva
 
     def weight(self, case: Case) -> float:
         """The factor on the objective that makes one inverter's full output count about one."""
@@ -98,7 +130,8 @@ class Problem:
         share = battery_kw[:, self.batteries] / self.battery_kva
         inputs.lower["charge"] = inputs.upper["charge"] = np.maximum(-share, 0)
         inputs.lower["discharge"] = inputs.upper["discharge"] = np.maximum(share, 0)
-        inputs.upper["battery_q"] = reactive_room(np.ones(1), share)
+        room = reactive_room(np.ones(1), share)
+        inputs.upper["battery_q"] = np.minimum(inputs.upper["battery_q"], room)
         inputs.lower["battery_q"] = -inputs.upper["battery_q"]
 
     def start_at(
@@ -136,5 +169,26 @@ def free_settled_charge(inputs: Inputs) -> None:
     inputs.lower["soc"][settled], inputs.upper["soc"][settled] = -np.inf, np.inf
 
 
-def _structure(case: Case) -> tuple[object, ...]:
-    return case.feeder, case.units, case.step_hours, case.settings.but(horizon_steps=1)
+def _set_positions(inputs: Inputs, case: Case) -> None:
+    assert case.positions is not None
+    inputs.start["position"] = inputs.lower["position"] = inputs.upper["position"] = case.positions
+    if case.free_moves is not None:
+        inputs.lower["position"] = np.array([device.lowest for device in case.feeder.devices])
+        inputs.upper["position"] = np.array([device.highest for device in case.feeder.devices])
+        inputs.parameters["position_before"][0] = case.initial_positions
+        inputs.upper["travel"][-1] = np.maximum(case.free_moves, LEAST_TRAVEL)
+
+
+def structure(case: Case) -> tuple[object, ...]:
+    """What the model is built on, as opposed to its bounds and parameters."""
+    settings = case.settings
+    limits = [
+        (limit.name, len(limit), isinstance(limit, Magnitude) and limit.matrix.base.data.tobytes())
+        for limit in case.limits
+    ]
+    return (
+        *(case.feeder, case.units, case.step_hours, *limits, *settings.line_limits_kva.items()),
+        *(settings.objective, settings.soc_target, settings.throughput_cost_per_kwh),
+        *(settings.demand_charge_per_kw > 0, case.profiles.export_price is None),
+        *(case.positions is None, case.free_moves is None),
+    )

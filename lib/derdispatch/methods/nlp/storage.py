@@ -27,20 +27,20 @@ class Envelope:
 
 def envelope(case: Case) -> Envelope:
     units, hours, initial = case.units, case.step_hours, case.soc_initial_kwh
-    power = np.minimum(units.battery_kw, units.battery_kva)
-    gain, drain = power * hours * units.eta_charge, power * hours / units.eta_discharge
+    every = np.ones((case.steps, 1))
     wanted_low, wanted_high = case.soc_limits_kwh
-    elapsed = np.arange(1, case.steps + 1)[:, None]
-    high = np.maximum(wanted_high, initial - elapsed * drain)
-    low = np.minimum(np.minimum(wanted_low, high), initial + elapsed * gain)
+    emptiest = case.charge_after(every * units.most_discharge_kw / units.eta_discharge)
+    fullest = case.charge_after(-every * units.most_charge_kw * units.eta_charge)
+    high = np.maximum(wanted_high, emptiest)
+    low = np.minimum(np.minimum(wanted_low, high), fullest)
     missed = np.maximum(wanted_low - low, high - wanted_high) > SOC_TOLERANCE_KWH
-    room = high - np.vstack([initial, low[:-1]])
-    stock = np.vstack([initial, high[:-1]]) - low
+    room = high - case.retention * np.vstack([initial, low[:-1]])
+    stock = case.retention * np.vstack([initial, high[:-1]]) - low
     return Envelope(
         low,
         high,
-        charge_kw=np.clip(room / (hours * units.eta_charge), 0, power),
-        discharge_kw=np.clip(stock * units.eta_discharge / hours, 0, power),
+        charge_kw=np.clip(room / (hours * units.eta_charge), 0, units.most_charge_kw),
+        discharge_kw=np.clip(stock * units.eta_discharge / hours, 0, units.most_discharge_kw),
         out_of_reach=missed.any(axis=0),
     )
 
@@ -48,12 +48,13 @@ def envelope(case: Case) -> Envelope:
 def within_charge_limits(case: Case, limits: Envelope, dispatch: Dispatch) -> Dispatch:
     """Trim each battery's power, step by step, so that its true state of charge holds."""
     units, hours = case.units, case.step_hours
-    power = np.minimum(units.battery_kw, units.battery_kva)
+    gain, retention = units.most_charge_kw * hours * units.eta_charge, case.retention
     floor = limits.low_kwh.copy()
     for step in reversed(range(case.steps - 1)):
-        floor[step] = np.maximum(floor[step], floor[step + 1] - power * hours * units.eta_charge)
+        floor[step] = np.maximum(floor[step], (floor[step + 1] - gain) / retention)
     battery_kw, soc = np.empty_like(dispatch.battery_kw), case.soc_initial_kwh
     for step, kw in enumerate(dispatch.battery_kw):
+        soc = retention * soc
         wanted = hours * np.where(kw > 0, kw / units.eta_discharge, kw * units.eta_charge)
         drawn = np.clip(wanted, soc - limits.high_kwh[step], soc - floor[step])
         trimmed = np.where(drawn > 0, drawn * units.eta_discharge, drawn / units.eta_charge) / hours

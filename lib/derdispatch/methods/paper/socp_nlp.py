@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from derdispatch.errors import InputError
 from derdispatch.methods.nlp.coupled import CoupledNlp
 from derdispatch.methods.nlp.decoupled import DecoupledNlp
 from derdispatch.methods.nlp.storage import envelope, within_charge_limits
@@ -13,7 +14,7 @@ from derdispatch.methods.paper.radial import some
 from derdispatch.methods.paper.relaxation import Relaxation
 from derdispatch.methods.paper.relaxed import Relaxed, Unsolved
 from derdispatch.methods.paper.scd import second_run, wastes_energy
-from derdispatch.model.case import Case
+from derdispatch.model.case import MOVING_CONTROLS, Case
 from derdispatch.model.dispatch import Dispatch, Solution
 from derdispatch.model.settings import OBJECTIVE_UNITS
 
@@ -47,7 +48,12 @@ class SocpNlp:
         self._decoupled, self._coupled = DecoupledNlp(workers), CoupledNlp()
 
     def solve(self, case: Case) -> Solution:
-        """Raises InputError for a feeder that the paper's radial model cannot hold."""
+        """Raises InputError for a feeder or a case that the paper's model cannot hold."""
+        if lacking := _beyond_the_paper(case):
+            raise InputError(
+                f"{NAME} is the paper's model, which has no {what}; use the method certified or nlp"
+                for what in lacking
+            )
         log = _Log()
         if self._relaxation is None or not self._relaxation.serves(case):
             self._relaxation = Relaxation(case)
@@ -121,6 +127,29 @@ class SocpNlp:
         log.solvers |= solution.solvers
         log.keep("used_coupled_nlp", 1, "1")
         return solution
+
+
+def _beyond_the_paper(case: Case) -> list[str]:
+    settings, units = case.settings, case.units
+    is_cost = settings.objective == "energy_cost"
+    asked = {
+        f"taps or capacitors that move (controls: {case.controls})": case.controls
+        in MOVING_CONTROLS,
+        "forecast error (forecast_error)": any(settings.forecast_error.values()),
+        "current ratings (thermal_limits)": settings.thermal_limits != "off",
+        "limits for single buses (voltage_limits_by_bus)": bool(settings.voltage_limits_by_bus),
+        "limit at the head (import_limit_kw)": settings.import_limit_kw is not None,
+        "limit at the head (export_limit_kw)": settings.export_limit_kw is not None,
+        "demand charge (demand_charge_per_kw)": is_cost and settings.demand_charge_per_kw > 0,
+        "second price (export_price)": is_cost
+        and case.column("export_price") != case.column("price"),
+        "PV power rating (pv_kw)": units.pv_kw < units.pv_kva,
+        "limit on kvar (pv_kvar_max)": units.pv_kvar_max < units.pv_kva,
+        "limit on kvar (battery_kvar_max)": units.battery_kvar_max < units.battery_kva,
+        "charging rating (battery_charge_kw)": units.most_charge_kw != units.most_discharge_kw,
+        "self-discharge (self_discharge_per_hour)": units.self_discharge_per_hour > 0,
+    }
+    return [what for what, is_asked in asked.items() if np.any(is_asked)]
 
 
 def _repaired(relaxation: Relaxation, case: Case, first: Relaxed, log: _Log) -> Relaxed | None:
