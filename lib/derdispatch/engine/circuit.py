@@ -17,7 +17,9 @@ from derdispatch.errors import InputError, SolverError
 
 CONTROLS = ("settled", "nominal")
 GENERATION = ("generator", "pvsystem", "storage")
-ADMITTANCE_MODE = 2  # Set LoadModel=Admittance
+SWITCHING = ("capcontrol", "relay", "recloser", "fuse", "swtcontrol")
+SNAPSHOT, CONTROLS_OFF, ADMITTANCE_MODE = 0, -1, 2  # of Mode, ControlMode and LoadModel
+FIXED_KVAR = (6, 7)  # load models whose kvar takes no multiplier
 VOLTAGE_REGULATING = "3"  # a generator's model
 # Rounding keeps very short lines from the first of these, and ungrounded buses from most.
 TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7, 1e-5, 1e-4)
@@ -26,7 +28,7 @@ TOLERANCES = (1e-10, 1e-9, 1e-8, 1e-7, 1e-5, 1e-4)
 class Engine:
     """A compiled script. Use it in a `with` block; `circuit` is dss-python's ActiveCircuit."""
 
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, max_nodes: int | None = None) -> None:
         self.path = Path(os.path.abspath(path))
         scratch = Path(tempfile.mkdtemp(prefix="derdispatch-"))
         self._remove_scratch = weakref.finalize(self, shutil.rmtree, scratch, ignore_errors=True)
@@ -34,7 +36,8 @@ class Engine:
         self.circuit = self.context.ActiveCircuit
         self.history: list[str] = []  # our commands since the script's last
         self.tolerance: float = TOLERANCES[0]  # the tightest that the circuit has allowed
-        self._scratch = scratch
+        self.controls_are_off = False  # the file says ControlMode=OFF; known after `freeze`
+        self._scratch, self._max_nodes = scratch, max_nodes
         try:
             self._compile()
         except BaseException:
@@ -102,6 +105,17 @@ class Engine:
                 return
         raise SolverError(f"{self.path}: OpenDSS's power flow does not converge")
 
+    def mode_commands(self, mode: str) -> list[str]:
+        """A change of mode and of nothing else. By itself it would set the clock to zero, and have
+        each enabled control put its switch or capacitor back to normal."""
+        solution = self.circuit.Solution
+        controls = [quoted(f"{kind}.{name}") for kind in SWITCHING for name in self.each(kind)]
+        return [
+            *(f"disable {name}" for name in controls),
+            f"set mode={mode} hour={solution.Hour} sec={solution.Seconds!r}",
+            *(f"enable {name}" for name in controls),
+        ]
+
     def nodes(self) -> list[tuple[str, int]]:
         """Each node's bus and number, in the order of `voltage`."""
         parts = (name.lower().rpartition(".") for name in self.circuit.YNodeOrder)
@@ -124,19 +138,33 @@ class Engine:
         self.context.ClearAll()
         self.context.DataPath = str(self._scratch)
         self.history, self.tolerance = [], TOLERANCES[0]
-        self.script = Script(self.context, self._scratch)
+        self.script = Script(self.context, self._scratch, self._max_nodes)
         self.script.compile(self.path)
         if self.context.NumCircuits == 0:
             raise InputError(f"{self.path}: defines no circuit; is it the master file?")
 
     def _freeze(self, controls: str, without: list[str], tame: bool) -> None:
         """With `tame`, generation keeps its own voltage band and regulates no voltage."""
-        self.run("set mode=snapshot maxiterations=200 maxcontroliter=200")
+        if self.circuit.Solution.Mode != SNAPSHOT:
+            for command in self.mode_commands("snapshot"):
+                self.run(command)
+            self.script.notes.append(
+                "The file ends in another mode than snapshot. Its switches, taps and clock are "
+                "kept, and its loads and generation are read without their shapes."
+            )
+        self.run("set maxiterations=200 maxcontroliter=200")
+        self.controls_are_off = self.circuit.Solution.ControlMode == CONTROLS_OFF
         if self.circuit.Solution.LoadModel == ADMITTANCE_MODE:
             self.run("batchedit load..* model=2")
             self.run("set loadmodel=powerflow")
             self.script.notes.append("LoadModel=Admittance: every load is a constant impedance.")
-        if controls == "settled":
+        if controls == "settled" and self.controls_are_off:
+            if any(self.each("regcontrol")) or any(self.each("capcontrol")):
+                self.script.notes.append(
+                    "ControlMode=OFF: in the base case, taps and capacitors stay as the file "
+                    "leaves them."
+                )
+        elif controls == "settled":
             self.run("set controlmode=static")
         else:
             for name in self._regulators():
@@ -149,10 +177,25 @@ class Engine:
         for name in without:
             self.run(f"edit {quoted(name)} enabled=no")
         self.run("set controlmode=off")
+        for command in self._loadmult_commands():
+            self.run(command)
         self.run("batchedit load..* vminpu=0.01 vlowpu=0.005 vmaxpu=10 status=variable")
         for kind in () if tame else GENERATION:
             self.run(f"batchedit {kind}..* vminpu=0.01 vmaxpu=10")
         self.solve()
+
+    def _loadmult_commands(self) -> list[str]:
+        """Fixed and exempt loads ignore loadmult. So that all loads can follow a profile, it
+        moves into the kW and kvar of the others."""
+        scale = self.circuit.Solution.LoadMult
+        if scale == 1 or not any(load.Status for load in self.circuit.Loads):
+            return []
+        return [
+            f"edit {quoted(f'load.{load.Name}')} kw={scale * load.kW!r}"
+            f" kvar={load.kvar * (1 if load.Model in FIXED_KVAR else scale)!r}"
+            for load in self.circuit.Loads
+            if not load.Status
+        ] + ["set loadmult=1"]
 
     def _settle(self) -> None:
         try:

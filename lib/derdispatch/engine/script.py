@@ -20,6 +20,8 @@ from derdispatch.errors import InputError
 MAX_PROBLEMS = 50
 MAX_CONTROL_ITERATIONS_EXCEEDED = 485
 DUPLICATE_ELEMENT = 266
+COUNT_NODES_EVERY = 20_000  # commands
+SLOW_COMMANDS = ("solve", "calcvoltagebases", "allocateloads", "buildy")
 
 
 def _words(text: str) -> frozenset[str]:
@@ -59,8 +61,9 @@ def new_context() -> Any:
 class Script:
     """Runs script files in a context whose only writable folder is `scratch`."""
 
-    def __init__(self, context: Any, scratch: Path) -> None:
+    def __init__(self, context: Any, scratch: Path, max_nodes: int | None = None) -> None:
         self.context, self.scratch = context, scratch
+        self._max_nodes, self._counted, self._sent = max_nodes, 0, 0
         self.problems: list[str] = []
         self.unsupported: list[str] = []  # faults that still leave a circuit to look at
         self.notes: list[str] = []
@@ -79,6 +82,7 @@ class Script:
         self._include(path.name, stay=True)
         if self.problems:
             raise InputError(self.problems + self.unsupported)
+        self._check_size()
         if self._redefined:
             first, *others = self._redefined
             more = f" (and {len(others)} more)" if others else ""
@@ -256,6 +260,9 @@ class Script:
     def _send(self, line: str) -> None:
         if self.problems and line.startswith("solve"):
             return
+        self._sent += 1
+        if line.startswith(SLOW_COMMANDS) or self._sent % COUNT_NODES_EVERY == 0:
+            self._check_size()
         try:
             self.context.Text.Command = line
         except DSSException as error:
@@ -269,6 +276,22 @@ class Script:
                 pass
             else:
                 self._fail(" ".join(str(error.args[-1]).split()))
+
+    def _check_size(self) -> None:
+        """Refuse a circuit that is too large as soon as it is, and before it is solved."""
+        if self._max_nodes is None or self.problems or not self.context.NumCircuits:
+            return
+        circuit = self.context.ActiveCircuit
+        if circuit.NumCktElements == self._counted:
+            return
+        self._counted = circuit.NumCktElements
+        with suppress(DSSException):  # an element may be half defined; solving reports it
+            self.context.Text.Command = "makebuslist"
+        if circuit.NumNodes > self._max_nodes:
+            raise InputError(
+                f"{self._place}: {circuit.NumNodes:,} nodes by this line are above the limit of "
+                f"{self._max_nodes:,}"
+            )
 
     def _fail(self, cause: str) -> None:
         self.problems.append(f"{self._place}: {cause}")

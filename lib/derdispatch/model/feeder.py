@@ -4,7 +4,8 @@ With node voltages v, terminal voltages u = A v and drawn currents i = conj(s / 
 flow is  Y v = source_current - A' i.  Everything here is in volts, amperes, siemens and VA.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,7 +16,7 @@ from scipy import sparse
 from derdispatch.model.devices import Device
 
 GROUND = -1
-# A node below this share of its bus's base voltage is a neutral, not a phase.
+# A node below this share of its bus's base voltage is no live phase.
 NEUTRAL_BELOW_PU = 0.3
 
 
@@ -123,6 +124,7 @@ class Feeder:
     without: tuple[str, ...] = ()  # elements of the file that the case's units replace
     devices: tuple[Device, ...] = ()  # the regulators, and the capacitors that have a control
     immovable: tuple[str, ...] = ()  # why any other such control cannot be followed
+    neutrals: frozenset[int] = frozenset()  # nodes on a neutral or a star point, at any voltage
 
     @property
     def size(self) -> int:
@@ -136,7 +138,34 @@ class Feeder:
     @cached_property
     def is_phase(self) -> np.ndarray:
         """Which nodes are live conductors and not neutrals."""
-        return np.abs(self.base_case_voltage) > NEUTRAL_BELOW_PU * self.base_v
+        volts = np.maximum(np.abs(self.base_case_voltage), np.abs(self.voltage_to_neutral))
+        live = volts > NEUTRAL_BELOW_PU * self.base_v
+        live[list(self.neutrals)] = False
+        return live
+
+    @cached_property
+    def neutral_at(self) -> dict[str, int]:
+        """The node of each bus's neutral wire; of several, the one that most of its loads use.
+
+        The star point of a load or of a primary winding, which leads nowhere, is no wire.
+        """
+        if not self.neutrals:
+            return {}
+        wired = set(self.source_admittance.diagonal().nonzero()[0].tolist())
+        for element in self.elements:
+            if element.kind in ("line", "reactor") or element.nodes.size == 1:
+                wired.update(element.nodes.ravel().tolist())
+            elif element.kind == "transformer":
+                wired.update(element.nodes[1:].ravel().tolist())
+        uses = Counter(self.loads.terminals.minus.tolist())
+        ranked = sorted(self.neutrals & wired, key=lambda n: (uses[n], -self.node_number[n]))
+        return {self.node_bus[node]: node for node in ranked}
+
+    @cached_property
+    def voltage_to_neutral(self) -> np.ndarray:
+        """The base case at each node, against its bus's neutral wire or else against ground."""
+        star = [self.neutral_at.get(bus, GROUND) for bus in self.node_bus]
+        return self.base_case_voltage - np.append(self.base_case_voltage, 0)[star]
 
     @cached_property
     def admittance(self) -> sparse.csc_array:
@@ -163,7 +192,10 @@ class Feeder:
     def terminals(self, plus: Iterable[int], minus: Iterable[int]) -> Terminals:
         """Terminals with nominal voltages: times sqrt(3) between phases, 2 across a centre tap."""
         high, low = np.array(list(plus), dtype=int), np.array(list(minus), dtype=int)
-        return Terminals(high, low, nominal_v(high, low, self.base_v, self.base_case_voltage))
+        voltage, between_phases = self.voltage_to_neutral, (low != GROUND) & self.is_phase[low]
+        opposed = np.abs(np.angle(voltage[high] * voltage[low].conj(), deg=True)) > 150
+        factor = np.where(between_phases, np.where(opposed, 2, np.sqrt(3)), 1)
+        return Terminals(high, low, self.base_v[high] * factor)
 
     def terminal_label(self, plus: int, minus: int) -> str:
         """The terminal as OpenDSS would name it, such as 675.1 or 646.2.3."""
@@ -187,14 +219,10 @@ class Feeder:
         return sparse.csr_array((matrix + matrix.conj().T) / 2)
 
 
-def nominal_v(
-    plus: np.ndarray, minus: np.ndarray, base_v: np.ndarray, voltage: np.ndarray
-) -> np.ndarray:
-    """The nominal voltage across node pairs, told from a solved state of the feeder."""
-    base = base_v[plus]
-    between_phases = (minus != GROUND) & (np.abs(voltage[minus]) > NEUTRAL_BELOW_PU * base)
-    opposed = np.abs(np.angle(voltage[plus] * voltage[minus].conj(), deg=True)) > 150
-    return base * np.where(between_phases, np.where(opposed, 2, np.sqrt(3)), 1)
+def listed(names: Sequence[str], most: int = 10) -> str:
+    """Names of elements or buses, for a message."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def _without_mutual_resistance(element: Element) -> np.ndarray:

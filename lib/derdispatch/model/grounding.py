@@ -1,14 +1,23 @@
-"""Where a unit's current can return through the ground. On a three-wire section it cannot."""
+"""Where a unit's current returns: through the neutral wire, the ground or another phase."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from derdispatch.model.feeder import Feeder
+from derdispatch.model.feeder import GROUND, Feeder
 
 LEAK_SIEMENS = 1e-9  # keeps Y invertible where a section floats altogether
 FLOATING_RATIO = 100  # of the impedance to ground over that between phases
 MOST_SHIFT_PU = 0.2
+NODE = {"a": 1, "b": 2, "c": 3}
+
+
+class Connection(NamedTuple):
+    phase: str  # it ends in n only if the unit is on a neutral wire
+    pairs: list[tuple[int, int]]  # each terminal's plus and minus node
+    floating: bool = False  # no ground carries the current: three phases are then in delta
 
 
 class Grounding:
@@ -19,6 +28,22 @@ class Grounding:
         loads = (e for e in feeder.elements if e.kind == "load" and e.nodes.size == 2)
         matrix = feeder.admittance - feeder.stamp((e.nodes, e.admittance) for e in loads) + leak
         self._factor = splu(sparse.csc_array(matrix, dtype=complex))
+
+    def connect(self, bus: str, phase: str, kva: float = np.inf) -> Connection:
+        """The terminals of a unit of `kva` on live phases a, b, c, ab, bc, ca or abc.
+
+        an, bn, cn and abcn go to the bus's neutral wire, or like a, b, c and abc to ground if it
+        has none.
+        """
+        feeder, letters = self._feeder, phase.removesuffix("n")
+        nodes = [feeder.node_index[bus, NODE[letter]] for letter in letters]
+        if len(nodes) == 2:
+            return Connection(letters, [(nodes[0], nodes[1])])
+        if phase != letters and bus in feeder.neutral_at:
+            return Connection(phase, [(node, feeder.neutral_at[bus]) for node in nodes])
+        floating = not self.carries(nodes[0], kva / len(nodes))
+        others = nodes[1:] + nodes[:1] if floating and len(nodes) == 3 else [GROUND] * len(nodes)
+        return Connection(letters, list(zip(nodes, others, strict=True)), floating)
 
     def carries(self, node: int, kva: float = np.inf) -> bool:
         """Whether `kva` from a phase to ground leaves the section's voltages anchored."""

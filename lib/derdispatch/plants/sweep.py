@@ -11,8 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from derdispatch.files.feeders.injections import listed
-from derdispatch.model.feeder import GROUND, Element, Feeder
+from derdispatch.model.feeder import GROUND, Element, Feeder, listed
 from derdispatch.plants.plant import UnsupportedFeeder
 
 NOMINAL_V = 1000.0  # every tree is referred to this level

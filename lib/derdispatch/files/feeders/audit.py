@@ -7,8 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from derdispatch.errors import InputError
-from derdispatch.files.feeders.injections import listed
-from derdispatch.model.feeder import GROUND, Element, Feeder, Loads, Terminals
+from derdispatch.model.feeder import GROUND, Element, Feeder, Loads, Terminals, listed
 
 TOLERANCE_PU = 1e-6
 ROUNDING = 16 * np.finfo(float).eps

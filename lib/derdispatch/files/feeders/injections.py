@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from derdispatch.engine.circuit import GENERATION, VOLTAGE_REGULATING, Engine, complex_array
-from derdispatch.model.feeder import GROUND, Element
+from derdispatch.engine.circuit import FIXED_KVAR, GENERATION, VOLTAGE_REGULATING, Engine, complex_array
+from derdispatch.model.feeder import GROUND, Element, listed
 
 # The exponents of active and reactive power, by OpenDSS's model number.
 LOAD_EXPONENTS = {1: (0, 0), 2: (2, 2), 3: (0, 2), 5: (1, 1), 6: (0, 0), 7: (0, 2)}
 DEFAULT_KV, DEFAULT_RATED_V = 12.47, 7200.0  # the second is not quite the first over sqrt(3)
 SOLID_SIEMENS = 1e6
-FIXED_KVAR, ZIP = (6, 7), 8
+ZIP = 8
 # Below this share of both its rating and its bus's base, a load is de-energised: an impedance.
 DEAD_BELOW_PU = 0.1
 
@@ -94,11 +94,6 @@ def reacts_to_the_grid(engine: Engine, kind: str) -> bool:
     if kind != "pvsystem" and engine.value("dispmode").lower().startswith("load"):
         return True
     return kind == "generator" and engine.value("model") == VOLTAGE_REGULATING
-
-
-def listed(names: list[str], most: int = 10) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def _has_rating(engine: Engine) -> bool:

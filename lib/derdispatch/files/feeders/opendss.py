@@ -15,12 +15,16 @@ from scipy.sparse.csgraph import connected_components
 from derdispatch.engine.circuit import Engine, complex_array
 from derdispatch.errors import InputError, SolverError
 from derdispatch.files.feeders.audit import audited
+from derdispatch.files.feeders.bases import with_bases
 from derdispatch.files.feeders.devices import read_devices
-from derdispatch.files.feeders.injections import Term, listed, read_generation, read_loads
-from derdispatch.model.feeder import GROUND, Element, Feeder, Loads, Terminals, nominal_v
+from derdispatch.files.feeders.injections import Term, read_generation, read_loads
+from derdispatch.files.feeders.ratings import Ratings
+from derdispatch.files.feeders.shapes import shape_notes
+from derdispatch.files.feeders.wires import neutral_nodes, wires_of
+from derdispatch.files.sizes import MAX_NODES
+from derdispatch.model.feeder import GROUND, Element, Feeder, Loads, Terminals, listed
 
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "vsconverter", "gicsource", "gicline")
-RATED = ("line", "transformer", "autotrans")
 KM_PER_UNIT = (0.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)  # by LineUnits
 OPEN_BELOW_SIEMENS = 1e-11  # OpenDSS leaves 1e-12 on an open conductor
 
@@ -33,7 +37,7 @@ def read_feeder(path: str | Path, controls: str = "settled", without: Iterable[s
     storage elements, such as "pvsystem.roof", to take out once the controls have settled.
     """
     without = tuple(name.lower() for name in without)
-    with Engine(path) as engine:
+    with Engine(path, MAX_NODES) as engine:
         problems = _unsupported(engine)
         try:
             engine.freeze(controls, without)
@@ -72,6 +76,8 @@ def _assemble(
             "frequency? Set DefaultBaseFrequency before New Circuit, not after it"
         )
         raise InputError([*problems, f"{engine.path}: {cause}"])
+    if problems:
+        raise InputError(problems)
     bases, coordinates = _buses(engine)
     terms, groundings, load_notes = read_loads(engine, voltage, bases)
     generation, generation_notes = read_generation(engine, voltage)
@@ -82,12 +88,14 @@ def _assemble(
     place = np.append(np.where(live, live.cumsum() - 1, GROUND), GROUND)
     node_bus = tuple(bus for (bus, _), keep in zip(names, live, strict=True) if keep)
     base_case = voltage[:-1][live]
-    base_v, base_notes = _base_voltages(engine, bases, node_bus, base_case, problems)
-    if problems:
-        raise InputError(problems)
+    number = np.array([number for _, number in names])[live]
+    elements = [e for e in (_placed(e, place) for e in elements) if _acts(e)]
+    sources = [replace(source, nodes=place[source.nodes]) for source in sources]
+    wire = wires_of(elements, base_case)
+    neutrals = neutral_nodes(elements + sources, wire, number, base_case)
 
     dead = tuple(name for name, keep in zip(names, live, strict=True) if not keep)
-    notes = engine.script.notes + load_notes + generation_notes + base_notes
+    notes = engine.script.notes + load_notes + generation_notes + shape_notes(engine)
     notes += _dead_notes(dead, terms, place)
     if len(sources) > 1:
         together = listed([f"{source.kind}.{source.name}" for source in sources])
@@ -98,11 +106,11 @@ def _assemble(
         controls=controls,
         frequency_hz=float(engine.circuit.Solution.Frequency),
         node_bus=node_bus,
-        node_number=np.array([number for _, number in names])[live],
-        base_v=base_v,
+        node_number=number,
+        base_v=np.zeros(len(node_bus)),
         base_case_voltage=base_case,
-        elements=tuple(e for e in (_placed(e, place) for e in elements) if _acts(e)),
-        loads=_loads(terms, place, base_v, base_case),
+        elements=tuple(elements),
+        loads=_loads(terms, place, neutrals, base_case),
         source_bus=sources[0].buses[0],
         source_admittance=sparse.csr_array((len(node_bus), len(node_bus))),
         source_current=source_current[:-1][live],
@@ -110,28 +118,34 @@ def _assemble(
         dead_nodes=dead,
         notes=tuple(notes),
         without=without,
+        neutrals=neutrals,
     )
-    stamped = feeder.stamp((place[source.nodes], source.admittance) for source in sources)
+    stamped = feeder.stamp((source.nodes, source.admittance) for source in sources)
+    feeder = with_bases(replace(feeder, source_admittance=stamped), engine, bases, wire, sources)
+    ends = feeder.loads.terminals
+    loads = replace(feeder.loads, terminals=feeder.terminals(ends.plus, ends.minus))
     devices, immovable = read_devices(engine, place)
-    return replace(feeder, source_admittance=stamped, devices=devices, immovable=immovable)
+    return replace(feeder, loads=loads, devices=devices, immovable=immovable)
 
 
-def _active_element(engine: Engine, is_shunt: bool = False, length_km: float = 0.0) -> Element:
+def _active_element(
+    engine: Engine, is_shunt: bool = False, length_km: float = 0.0, ratings: Ratings | None = None
+) -> Element:
     element = engine.circuit.ActiveCktElement
     kind, _, name = element.Name.lower().partition(".")
     buses = tuple(bus.partition(".")[0].lower() for bus in element.BusNames)
     nodes, admittance = engine.element_nodes(), engine.element_admittance()
-    amps = float(element.NormalAmps) if kind in RATED else 0.0
+    rating = ratings.of_active(kind) if ratings else (0.0, False)
     return Element(
-        kind, name, buses, nodes, admittance, is_shunt, length_km, element.NumPhases, amps
+        kind, name, buses, nodes, admittance, is_shunt, length_km, element.NumPhases, *rating
     )
 
 
 def _elements(engine: Engine) -> list[Element]:
-    circuit = engine.circuit
+    circuit, ratings = engine.circuit, Ratings(engine)
     km = {f"line.{x.Name.lower()}": x.Length * KM_PER_UNIT[x.Units] for x in circuit.Lines}
     elements = [
-        _active_element(engine, bool(x.IsShunt), km.get(x.Name.lower(), 0.0))
+        _active_element(engine, bool(x.IsShunt), km.get(x.Name.lower(), 0.0), ratings)
         for x in circuit.PDElements
     ]
     # OpenDSS does not count a fault's power as a loss.
@@ -181,16 +195,22 @@ def _acts(element: Element) -> bool:
     return bool((np.abs(element.admittance[live][:, live]) > OPEN_BELOW_SIEMENS).any())
 
 
-def _loads(terms: list[Term], place: np.ndarray, base_v: np.ndarray, voltage: np.ndarray) -> Loads:
+def _loads(
+    terms: list[Term], place: np.ndarray, neutrals: frozenset[int], voltage: np.ndarray
+) -> Loads:
+    """The rows, as yet without nominal voltages."""
     terms = [t for t in terms if place[t.plus] != place[t.minus]]
     ends = place[np.array([(t.plus, t.minus) for t in terms], int).reshape(-1, 2)]
     # Power has no direction, and `plus` is to be the live end.
     size = np.append(np.abs(voltage), -1)[ends]
-    backwards = size[:, 0] < 0.3 * size[:, 1]
+    rank = np.isin(ends, list(neutrals)) + 2 * (ends == GROUND)
+    backwards = np.where(
+        rank[:, 0] == rank[:, 1], size[:, 0] < 0.3 * size[:, 1], rank[:, 0] > rank[:, 1]
+    )
     plus, minus = np.where(backwards[:, None], ends[:, ::-1], ends).T
     return Loads(
         name=tuple(t.name for t in terms),
-        terminals=Terminals(plus, minus, nominal_v(plus, minus, base_v, voltage)),
+        terminals=Terminals(plus, minus, np.zeros(len(terms))),
         power_va=np.array([t.power_va for t in terms], complex),
         rated_v=np.array([t.rated_v for t in terms], float),
         exponent=np.array([t.exponent for t in terms], float),
@@ -209,32 +229,6 @@ def _buses(engine: Engine) -> tuple[dict[str, float], dict[str, tuple[float, flo
         if bus.Coorddefined:
             coordinates[name] = (bus.x, bus.y)
     return bases, coordinates
-
-
-def _base_voltages(
-    engine: Engine,
-    bases: dict[str, float],
-    node_bus: tuple[str, ...],
-    voltage: np.ndarray,
-    problems: list[str],
-) -> tuple[np.ndarray, list[str]]:
-    """Each node's base. A bus defined after CalcVoltageBases gets the listed base that fits it."""
-    highest: dict[str, float] = {}
-    for bus, volts in zip(node_bus, np.abs(voltage).tolist(), strict=True):
-        highest[bus] = max(highest.get(bus, 0.0), volts)
-    late = [bus for bus in highest if bases[bus] <= 0]
-    if len(late) < len(highest):
-        choices = 1e3 * np.asarray(engine.circuit.Settings.VoltageBases) / 3**0.5
-        for bus in late:
-            misfit = np.abs(highest[bus] / choices - 1)
-            bases[bus] = float(choices[misfit.argmin()]) if misfit.min() < 0.15 else 0.0
-    if missing := [bus for bus in late if bases[bus] <= 0]:
-        problems.append(
-            f"{engine.path}: no voltage base at bus {listed(missing)}. End the file with "
-            "'Set VoltageBases=[...]', listing each line-to-line kV, and 'CalcVoltageBases'"
-        )
-    notes = [f"Given the nearest of the file's voltage bases: bus {listed(late)}."] * bool(late)
-    return np.array([bases[bus] for bus in node_bus]), notes
 
 
 def _dead_notes(
