@@ -4,8 +4,8 @@ With node voltages v, terminal voltages u = A v and drawn currents i = conj(s / 
 flow is  Y v = source_current - A' i.  Everything here is in volts, amperes, siemens and VA.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
 from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from derdispatch.model.devices import Device
+from derdispatch.model.frozen import Frozen
 
 GROUND = -1
 # A node below this share of its bus's base voltage is no live phase.
@@ -21,7 +22,7 @@ NEUTRAL_BELOW_PU = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Terminals:
+class Terminals(Frozen):
     """Pairs of nodes. `minus` may be GROUND; `nominal_v` is the base of the voltage limits."""
 
     plus: np.ndarray
@@ -61,7 +62,7 @@ def merge_terminals(*groups: Terminals) -> tuple[Terminals, list[np.ndarray]]:
 
 
 @dataclass(frozen=True, eq=False)
-class Loads:
+class Loads(Frozen):
     """One row for each term  s = power_va * (|u| / rated_v) ** exponent  drawn at a terminal.
 
     Exponents 0, 1 and 2 are constant power, current and impedance. A three-phase or ZIP load
@@ -82,7 +83,7 @@ class Loads:
 
 
 @dataclass(frozen=True, eq=False)
-class Element:
+class Element(Frozen):
     """A line, transformer, capacitor or reactor, as its primitive admittance matrix."""
 
     kind: str  # OpenDSS's class, in lower case
@@ -102,7 +103,7 @@ class Element:
 
 
 @dataclass(frozen=True, eq=False)
-class Feeder:
+class Feeder(Frozen):
     """The energised part of a circuit, with its taps and switches frozen."""
 
     name: str

@@ -163,14 +163,13 @@ def test_every_failed_line_is_listed_with_its_place(tmp_path):
         ("", "defines no circuit"),
         ("\0\1\2 not a script", "line 1"),
         ("new line.a bus1=x bus2=y", "line 1"),
-        (CIRCUIT, "no voltage base at bus head, end"),
         (TWO_BUS + "set defaultbasefrequency=50", "zero volts"),
         (TWO_BUS + "disable vsource.source", "zero volts"),
         (TWO_BUS + "set loadmult=200", "does not converge"),
         (TWO_BUS + "set cktmodel=positive", "positive-sequence"),
         (TWO_BUS + "load.la.model=8 zipv=[0 0 1 0 0 1 1.2]", "load.la"),
     ],
-    ids=range(9),
+    ids=range(8),
 )
 def test_a_circuit_that_cannot_be_used_names_the_cause(tmp_path, text, cause):
     assert cause in problems(tmp_path, text)

@@ -5,7 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from derdispatch.engine.circuit import FIXED_KVAR, GENERATION, VOLTAGE_REGULATING, Engine, complex_array
+from derdispatch.engine.circuit import (
+    FIXED_KVAR,
+    GENERATION,
+    VOLTAGE_REGULATING,
+    Engine,
+    complex_array,
+)
 from derdispatch.model.feeder import GROUND, Element, listed
 
 # The exponents of active and reactive power, by OpenDSS's model number.
