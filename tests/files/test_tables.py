@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 
 from derdispatch.files.sizes import MAX_UNITS
-from derdispatch.files.tables.numbers import FRACTION, parse_number
 from derdispatch.files.tables.units import build_units
 from derdispatch.model.feeder import GROUND
+from derdispatch.spelling.numbers import FRACTION, parse_number
 from helpers import write_case
 
 HEADER = (

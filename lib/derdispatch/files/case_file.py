@@ -15,9 +15,9 @@ from derdispatch.engine.syntax import locate
 from derdispatch.errors import InputError
 from derdispatch.files.findings import Findings
 from derdispatch.files.sizes import MAX_CASE_FILE_MB, MAX_STEPS
-from derdispatch.files.tables.numbers import FRACTION, MONEY, parse_number
 from derdispatch.files.text import decode, read_bytes, suggestion
 from derdispatch.model.settings import OBJECTIVE_UNITS
+from derdispatch.spelling.numbers import FRACTION, MONEY, parse_number
 
 FILE_KEYS = ("feeder", "ders", "profiles")
 

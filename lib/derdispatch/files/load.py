@@ -1,6 +1,5 @@
 """From case.yaml and the files that it names to a checked Case."""
 
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +46,7 @@ def load_case(path: str | Path) -> Case:
             frozen = "nominal" if keys.get("controls") == "nominal" else "settled"
             feeder = read_feeder(keys["feeder"], frozen, without=keys.get("replaces", ()))
 
-    given = {field.name: keys[field.name] for field in fields(Settings) if field.name in keys}
+    given = {key: keys[key] for key in Settings.model_fields if key in keys}
     settings = Settings(**{"horizon_steps": 1 if rows is None else len(rows)} | given)
     _check_settings(file, settings, findings)
     if feeder is not None:

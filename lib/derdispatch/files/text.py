@@ -1,12 +1,11 @@
 """Text files and names as people save and type them."""
 
 import codecs
-import difflib
 import unicodedata
-from collections.abc import Iterable
 from pathlib import Path
 
 from derdispatch.errors import InputError
+from derdispatch.spelling.names import listing, nearest, suggestion  # noqa: F401
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 BYTE_ORDER_MARKS = {
@@ -55,21 +54,3 @@ def decode(data: bytes, source: str) -> tuple[str, bool]:
 def normalised(text: str) -> str:
     """One spelling for texts that look the same."""
     return unicodedata.normalize("NFC", text.translate(INVISIBLE))
-
-
-def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
-    by_lower_case = {name.lower(): name for name in known}
-    matches = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=cutoff)
-    return by_lower_case[matches[0]] if matches else None
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A clause to end a message with, or nothing where no known word is near."""
-    match = nearest(word, known)
-    return "" if match is None else f"; did you mean '{match}'?"
-
-
-def listing(items: Iterable[object], most: int = 6) -> str:
-    words = [str(item) for item in items]
-    rest = f" and {len(words) - most} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest

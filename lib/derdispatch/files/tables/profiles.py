@@ -10,12 +10,12 @@ import pandas as pd
 from derdispatch.errors import InputError
 from derdispatch.files.findings import Findings
 from derdispatch.files.sizes import MAX_ROWS
-from derdispatch.files.tables.numbers import FRACTION, MONEY
 from derdispatch.files.tables.table import Layout, Table, frame_table
 from derdispatch.files.tables.times import read_timeline
 from derdispatch.files.text import nearest, suggestion
 from derdispatch.model.case import Profiles, Units
 from derdispatch.model.feeder import Feeder
+from derdispatch.spelling.numbers import FRACTION, MONEY
 
 NUMBERS = {
     "load": FRACTION,

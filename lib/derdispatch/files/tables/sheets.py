@@ -16,8 +16,8 @@ from typing import Any
 
 from derdispatch.errors import InputError
 from derdispatch.files.sizes import MAX_TABLE_MB
-from derdispatch.files.tables.numbers import Exact
 from derdispatch.files.text import decode, normalised, read_bytes
+from derdispatch.spelling.numbers import Exact
 
 Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
 HEADER_WITHIN_ROWS = 50

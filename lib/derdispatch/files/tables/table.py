@@ -11,15 +11,15 @@ import pandas as pd
 
 from derdispatch.errors import InputError
 from derdispatch.files.findings import Findings
-from derdispatch.files.tables.numbers import (
+from derdispatch.files.tables.sheets import HEADER_WITHIN_ROWS, MERGED, Sheet, cell_text, read_sheet
+from derdispatch.files.text import listing, nearest
+from derdispatch.spelling.numbers import (
     FRACTION,
     MONEY,
     decimal_marks,
     has_thousands_mark,
     parse_number,
 )
-from derdispatch.files.tables.sheets import HEADER_WITHIN_ROWS, MERGED, Sheet, cell_text, read_sheet
-from derdispatch.files.text import listing, nearest
 
 NO_VALUE = {"", "-", "\u2013", "\u2014", "n/a", "na", "none", "null"}
 

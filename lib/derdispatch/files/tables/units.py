@@ -11,13 +11,13 @@ import pandas as pd
 from derdispatch.errors import InputError
 from derdispatch.files.findings import MOST_OF_A_KIND, Findings
 from derdispatch.files.sizes import MAX_UNITS
-from derdispatch.files.tables.numbers import FRACTION
 from derdispatch.files.tables.sheets import MERGED
 from derdispatch.files.tables.table import Layout, Table, frame_table
 from derdispatch.files.text import suggestion
 from derdispatch.model.case import Units
 from derdispatch.model.feeder import GROUND, Feeder
 from derdispatch.model.grounding import Grounding
+from derdispatch.spelling.numbers import FRACTION
 
 RATINGS = {"pv_kva": "kVA", "battery_kva": "kVA", "battery_kw": "kW", "battery_kwh": "kWh"}
 FRACTIONS = ("soc_initial", "soc_min", "soc_max", "eta_charge", "eta_discharge")

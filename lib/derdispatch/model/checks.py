@@ -1,0 +1,187 @@
+"""Settings against each other, the feeder, the units and the profiles."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from derdispatch.errors import InputError
+from derdispatch.model.feeder import Feeder
+from derdispatch.model.settings import Settings, within
+from derdispatch.spelling.names import listing, suggestion
+from derdispatch.spelling.values import read_keys, unknown_key
+
+if TYPE_CHECKING:
+    from derdispatch.model.case import Case, Units
+
+MAX_NODE_STEPS = 50_000_000  # one array of the horizon's voltages then takes 800 MB
+OBJECTIVE_COLUMN = {
+    "energy_cost": "price",
+    "head_tracking": "head_kw",
+    "battery_tracking": "fleet_kw",
+}
+ONLY_UNDER = {
+    "soc_target": ("objective", "soc_tracking"),
+    "throughput_cost_per_kwh": ("objective", "energy_cost"),
+    "demand_charge_per_kw": ("objective", "energy_cost"),
+    "max_tap_moves": ("controls", "optimised"),
+    "max_capacitor_moves": ("controls", "optimised"),
+}
+# The keys of case.yaml that are spent once its files are read.
+READING_KEYS = (
+    "feeder", "ders", "profiles", "actual", "replaces", "timezone", "start", "step_minutes",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Remark:
+    """A `hopeless` case is refused in a file. From Python it is solved, and found infeasible."""
+
+    key: str
+    cause: str
+    kind: Literal["fault", "hopeless", "note"] = "fault"
+
+
+def frozen_as(controls: str) -> str:
+    """How the feeder is read. Devices that move start from where they settled."""
+    return "nominal" if controls == "nominal" else "settled"
+
+
+def with_settings(case: "Case", changes: Mapping[str, Any]) -> "Case":
+    """The case with other settings, or an InputError that lists all their faults."""
+    known = Settings.model_fields
+    faults = [
+        f"with_settings, key {key}: decides how the files are read; give it to make_case,"
+        " or in case.yaml"
+        if key in READING_KEYS
+        else f"with_settings: {unknown_key(key, known)}"
+        for key in changes
+        if key not in known
+    ]
+    given = _without_idle_limits({key: changes[key] for key in changes if key in known})
+    values, wrong = read_keys(Settings, given)
+    faults += [f"with_settings, key {place[0]}: {within(place)}{cause}" for place, cause in wrong]
+
+    changed = case.but(**values)
+    if "controls" in values:
+        changed = _frozen_again(changed)
+    remarks = list(_review(changed))
+    faults += [f"with_settings, key {r.key}: {r.cause}" for r in remarks if r.kind == "fault"]
+    if faults:
+        raise InputError(faults)
+    outdated = tuple(f"key {r.key}: {r.cause}" for r in _review(case))
+    notes = [note for note in case.notes if not note.endswith(outdated)]
+    return replace(changed, notes=(*notes, *(f"key {r.key}: {r.cause}" for r in remarks)))
+
+
+def _without_idle_limits(changes: dict[str, Any]) -> dict[str, Any]:
+    """Programs switch a limit off with a value that nothing reaches. 105 is a percentage."""
+    ceiling, lines = changes.get("voltage_max_pu"), changes.get("line_limits_kva")
+    if isinstance(ceiling, Real) and (2 < float(ceiling) <= 10 or ceiling == math.inf):
+        changes["voltage_max_pu"] = 2
+    if isinstance(lines, Mapping):
+        changes["line_limits_kva"] = {name: kva for name, kva in lines.items() if kva != math.inf}
+    return changes
+
+
+def _frozen_again(case: "Case") -> "Case":
+    """The case with its feeder's taps where `controls` has them."""
+    wanted = frozen_as(case.settings.controls)
+    if wanted == case.feeder.controls:
+        return case
+    feeder = case.read_feeder and case.read_feeder(wanted)
+    if feeder is None or feeder.node_index != case.feeder.node_index:
+        raise InputError(
+            f"with_settings, key controls: the feeder was read with {case.feeder.controls} taps;"
+            f" give {case.settings.controls} to make_case, or in case.yaml"
+        )
+    return replace(case, feeder=feeder)
+
+
+def _review(case: "Case") -> Iterator[Remark]:
+    # A horizon that is longer than the profiles shrinks.
+    settings, profiles = case.settings.but(horizon_steps=case.steps), case.profiles
+    columns = [name for name in OBJECTIVE_COLUMN.values() if getattr(profiles, name) is not None]
+    yield from check_settings(settings)
+    yield from check_feeder(settings, case.feeder, case.units)
+    yield from check_columns(settings, columns, "the profiles")
+    yield from check_final_charge(settings, case.units, case.step_hours)
+    if case.steps < case.settings.horizon_steps and case.start == 0:
+        yield Remark("horizon_steps", f"the profiles end after {case.steps} steps", "note")
+
+
+def check_settings(settings: Settings) -> Iterator[Remark]:
+    low, high = settings.voltage_min_pu, settings.voltage_max_pu
+    if low >= high:
+        yield Remark("voltage_min_pu", f"{low:g} is not below voltage_max_pu, {high:g}")
+    given = settings.changed_from_default()
+    for key, (other, needed) in ONLY_UNDER.items():
+        if key in given and getattr(settings, other) != needed:
+            subject = "the objective" if other == "objective" else other
+            yield Remark(key, f"has no effect unless {subject} is {needed}", "note")
+
+
+def check_feeder(settings: Settings, feeder: Feeder, units: "Units | None") -> Iterator[Remark]:
+    if settings.line_limits_kva:
+        lines = {element.name for element in feeder.elements if element.kind == "line"}
+        for name in (name for name in settings.line_limits_kva if name not in lines):
+            cause = f"the feeder has no energised line '{name}'{suggestion(name, lines)}"
+            yield Remark("line_limits_kva", cause)
+    if settings.voltage_limits_by_bus:
+        yield from _check_buses(settings, feeder, units)
+    if feeder.size * settings.horizon_steps > MAX_NODE_STEPS:
+        yield Remark(
+            "horizon_steps",
+            f"{feeder.size:,} nodes times {settings.horizon_steps:,} steps is above the limit of"
+            f" {MAX_NODE_STEPS:,}; `simulate` takes a long period one horizon at a time",
+        )
+    if settings.controls in ("automatic", "optimised") and not (feeder.devices or feeder.immovable):
+        cause = "has no effect, as the feeder has no regulator or controlled capacitor"
+        yield Remark("controls", cause, "note")
+
+
+def _check_buses(settings: Settings, feeder: Feeder, units: "Units | None") -> Iterator[Remark]:
+    key, buses = "voltage_limits_by_bus", set(feeder.node_bus)
+    for bus in (bus for bus in settings.voltage_limits_by_bus if bus not in buses):
+        stem = bus.split(".")[0]
+        hint = f"; write '{stem}', for all its phases" if stem in buses else suggestion(bus, buses)
+        yield Remark(key, f"the feeder has no energised bus '{bus}'{hint}")
+    if units is not None and settings.voltage_limits_at == "terminals":
+        loaded = {feeder.node_bus[k] for k in feeder.loads.terminals.plus[feeder.loads.is_load]}
+        if bare := sorted(settings.voltage_limits_by_bus.keys() & buses - loaded - {*units.bus}):
+            cause = "which has no load or unit, unless voltage_limits_at is all_nodes"
+            yield Remark(key, f"has no effect at bus {listing(bare)}, {cause}", "note")
+
+
+def check_columns(settings: Settings, columns: Collection[str], source: str) -> Iterator[Remark]:
+    column = OBJECTIVE_COLUMN.get(settings.objective)
+    if column is not None and column not in columns:
+        yield Remark("objective", f"{settings.objective} needs the column '{column}' in {source}")
+
+
+def check_final_charge(settings: Settings, units: "Units", step_hours: float) -> Iterator[Remark]:
+    """A charge that a battery cannot reach even at full power is bad input, on any feeder."""
+    rule, steps = settings.final_soc, settings.horizon_steps
+    if rule == "free":
+        return
+    wanted = np.minimum(units.soc_initial, units.soc_max) if rule == "initial" else float(rule)
+    kept = (1 - units.self_discharge_per_hour) ** step_hours
+    charging_steps = np.divide(1 - kept**steps, 1 - kept, where=kept < 1, out=0 * kept + steps)
+    gain_kwh = charging_steps * step_hours * units.eta_charge * units.most_charge_kw
+    most_kwh = np.minimum(
+        kept**steps * units.soc_initial * units.battery_kwh + gain_kwh,
+        units.soc_max * units.battery_kwh,
+    )
+    if len(short := np.flatnonzero(most_kwh < wanted * units.battery_kwh - 1e-9)):
+        reach = (
+            f"{units.name[k]} (at most {most_kwh[k] / units.battery_kwh[k]:.4g})" for k in short
+        )
+        yield Remark(
+            "final_soc",
+            f"{rule} cannot be reached in {steps * step_hours:.4g} h, within the charging rating"
+            f" and soc_max, by {listing(reach)}",
+            "hopeless",
+        )
