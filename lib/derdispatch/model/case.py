@@ -246,9 +246,11 @@ class Case:
     @property
     def allowed_moves(self) -> np.ndarray:
         """How many positions each device may move by over the horizon, under `optimised`."""
-        if self.moves_left is not None:
-            return self.moves_left
-        days, settings = self.steps * self.step_hours / 24, self.settings
+        return self.moves_within(self.steps) if self.moves_left is None else self.moves_left
+
+    def moves_within(self, steps: int) -> np.ndarray:
+        """The settings' limit on each device's moves, where it is for this many steps."""
+        days, settings = steps * self.step_hours / 24, self.settings
         taps, banks = (
             math.ceil(round(daily * days, 9)) if given is None else given
             for given, daily in (

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -72,6 +72,17 @@ class Solution:
     nodal_price: np.ndarray | None = None
     # Further variables for the result, as xarray takes them: name -> (dims, values, attrs)
     extras: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)
+    forecast_error_cost: float = 0.0  # the objective's rise over that of the forecast alone
+
+    def after(self, *others: "Solution") -> Self:
+        """The same answer, with the time that others on the way to it took."""
+        every = (self, *others)
+        return replace(
+            self,
+            solver_seconds=sum(other.solver_seconds for other in every),
+            build_seconds=sum(other.build_seconds for other in every),
+            bound_seconds=sum(other.bound_seconds for other in every),
+        )
 
 
 class Method(Protocol):

@@ -20,6 +20,9 @@ class StepRecord:
     held_set_point: str  # what was applied in place of the method's answer, or empty
     message: str  # why the step was held, or why the plant gave no answer
     applied: np.ndarray  # (4, units), in the order of Dispatch's fields
+    pv_cap_kw: np.ndarray  # (units,), as sent; the sun may have given less
+    positions: np.ndarray | None  # (devices,), where they move
+    head_kw: float
     has_power_flow: bool
     measures: Mapping[str, float]  # by their names in the result
     notes: list[str]
@@ -31,6 +34,24 @@ class StepRecord:
     @property
     def held(self) -> bool:
         return bool(self.held_set_point)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What is left to apply of one horizon's answer."""
+
+    set_points: np.ndarray  # (4, steps, units)
+    positions: np.ndarray | None = None  # (steps, devices)
+
+    @classmethod
+    def of(cls, dispatch: Dispatch, positions: np.ndarray | None = None) -> "Plan":
+        return cls(stacked(dispatch), positions)
+
+    def rest(self) -> "Plan | None":
+        """Without its first step."""
+        if self.set_points.shape[1] == 1:
+            return None
+        return Plan(self.set_points[:, 1:], None if self.positions is None else self.positions[1:])
 
 
 def stacked(dispatch: Dispatch) -> np.ndarray:

@@ -26,6 +26,7 @@ MEASURE_UNITS = {  # None: the objective's
     "step_solve_seconds": "s",
     "step_solver_seconds": "s",
     "step_build_seconds": "s",
+    "step_bound_seconds": "s",
     "plant_losses_kw": "kW",
     "plant_voltage_error_pu": "pu",
 }
@@ -35,12 +36,20 @@ NETWORK_STATE = (
 )
 
 
+def moves_period(case: Case) -> int:
+    """The limits on moves hold over any this many steps in a row: a day, or a longer horizon."""
+    return max(case.steps, math.ceil(round(24 / case.step_hours, 9)))
+
+
 def closed_loop_dataset(case: Case, records: list[StepRecord], plant: str) -> xr.Dataset:
     """Replay the applied set-points as one dispatch, and add what each step recorded."""
     steps, rule = len(records), case.settings.final_soc
     # The rule is for the end of a horizon, which the run reaches only with a horizon of one step.
     ends_a_horizon = case.window(case.start + steps - 1).steps == 1
-    run = case.with_settings(horizon_steps=steps, final_soc=rule if ends_a_horizon else "free")
+    run = case.realised().but(horizon_steps=steps, final_soc=rule if ends_a_horizon else "free")
+    period = moves_period(case)
+    run = replace(run, moves_left=case.moves_within(period) * math.ceil(steps / period))
+    moved = records[0].positions is not None
     collapsed = np.array([not record.has_power_flow for record in records])
     notes = _step_notes(records)
     if rule != "free" and not ends_a_horizon:
@@ -48,6 +57,7 @@ def closed_loop_dataset(case: Case, records: list[StepRecord], plant: str) -> xr
     solution = Solution(
         method=", ".join(dict.fromkeys(record.method for record in records if record.method)),
         dispatch=Dispatch(*np.stack([record.applied for record in records], axis=1)),
+        positions=np.array([record.positions for record in records]) if moved else None,
         infeasible=True,  # names the status if a limit turns out broken
         no_bound_reason=NO_BOUND,
         solvers={name: version for r in records for name, version in r.solvers.items()},
@@ -57,6 +67,9 @@ def closed_loop_dataset(case: Case, records: list[StepRecord], plant: str) -> xr
     if "pv_kw" in result:
         result = _blanked(result, collapsed) if collapsed.any() else result
         result = result.assign(_step_variables(records, result.attrs["objective_units"]))
+        if case.actual is not None:
+            caps = np.array([record.pv_cap_kw for record in records])
+            result["pv_cap_kw"] = ("time", "unit"), caps, {"units": "kW"}
     if all(record.status == "failed" for record in records):
         result.attrs["status"] = "failed"
         result.attrs["notes"] = f"{result.attrs['notes']}\n{records[0].message}".strip()
@@ -70,7 +83,9 @@ def closed_loop_dataset(case: Case, records: list[StepRecord], plant: str) -> xr
         solve_seconds=series["step_solve_seconds"].sum(),
         solver_seconds=series["step_solver_seconds"].sum(),
         build_seconds=series["step_build_seconds"].sum(),
+        bound_seconds=series["step_bound_seconds"].sum(),
         plant=plant,
+        ran_on_actual=int(case.actual is not None),
         steps=steps,
         held_steps=sum(record.held for record in records),
         plant_losses_kwh=series["plant_losses_kw"].sum() * case.step_hours,
@@ -135,4 +150,6 @@ def _blanked(result: xr.Dataset, collapsed: np.ndarray) -> xr.Dataset:
         violations="\n".join([collapse, *describe_violations(reached, time)]),
         objective_value=math.nan,
         losses_kwh=math.nan,
+        broken_steps=int(collapsed.sum()) + reached.step[reached.broken].nunique(),
+        bill="null",
     )

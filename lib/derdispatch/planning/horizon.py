@@ -15,19 +15,17 @@ import xarray as xr
 from derdispatch.errors import InputError, SolverError
 from derdispatch.files.results.journal import Journal, journal_path
 from derdispatch.interrupts import interruptible
-from derdispatch.model.breaches import limits_reached
-from derdispatch.model.case import Case
+from derdispatch.model.breaches import moves
+from derdispatch.model.case import MOVING_CONTROLS, Case
 from derdispatch.model.dispatch import Dispatch, Method, Solution
-from derdispatch.model.powerflow import replay
-from derdispatch.model.result import voltage_of
-from derdispatch.model.steps import StepRecord, one_step, stacked
-from derdispatch.planning.closed_loop import closed_loop_dataset
+from derdispatch.model.steps import Plan, StepRecord, stacked
+from derdispatch.planning.closed_loop import closed_loop_dataset, moves_period
+from derdispatch.planning.fallback import LAST_PLAN, first_step, safe_plan
 from derdispatch.planning.judge import to_dataset
+from derdispatch.planning.outcomes import Field
+from derdispatch.planning.solve import make_method, plan
 from derdispatch.plants.plant import Plant, make_plant
 from derdispatch.plants.validate import voltage_error_pu
-
-LAST_PLAN = "the last feasible plan"
-NETWORK_LIMITS = ("lower voltage limit", "upper voltage limit", "line limit")
 
 
 def simulate(
@@ -43,7 +41,8 @@ def simulate(
 
     Each step solves `horizon_steps` rows, or fewer where the profiles end, with `final_soc` held
     at the end of that horizon. A step with no feasible answer holds a safe set-point and is
-    flagged in `held`. `plant` is `opendss`, `gridlabd` or `pandapower`.
+    flagged in `held`. The plant runs on the case's `actual`, if it has one.
+    `plant` is `opendss`, `gridlabd` or `pandapower`.
 
     With a folder as `journal`, each step is kept there, and a later call with the same case,
     method and plant goes on from it. `progress` is called with each step's record.
@@ -56,32 +55,55 @@ def simulate(
         name = method if isinstance(method, str) else type(method).__qualname__
         path = journal_path(Path(journal), case, name, plant)
     if isinstance(method, str):
-        from derdispatch.planning.solve import make_method
-
         method = make_method(method)
 
     with ExitStack() as stack:
         kept = stack.enter_context(closing(Journal(path)))
-        records, plan = kept.read(steps)
+        records, rest = kept.read(steps)
         simulator = stack.enter_context(make_plant(plant, case))
-        soc_kwh = case.soc_initial_kwh
+        field, actual = (stack.enter_context(Field(case)) for _ in range(2))
+        case = field.with_idle_positions(case, steps + case.steps - 1)
+        window = case.but(proof=case.settings.proof or "quick")
         for step in range(steps):
-            window = case.window(case.start + step, soc_kwh)
             if step == len(records):
                 with interruptible():
-                    record, plan = _run_step(step, window, method, simulator, plan)
-                kept.append(record, plan)
+                    record, rest = _run_step(step, window, method, simulator, rest, field, actual)
+                kept.append(record, rest)
                 records.append(record)
-            soc_kwh = Dispatch(*records[step].applied[:, None]).soc_kwh(window)[0]
+            elif step == len(records) - 1:
+                actual.catch_up(case.realised(), [record.applied for record in records])
+            window = _next_window(case, window, records[: step + 1])
             if progress is not None:
                 progress(records[step])
-    return closed_loop_dataset(case, records, plant)
+        run = actual.with_idle_positions(case.realised(), steps) if case.actual else case
+    return closed_loop_dataset(run, records, plant)
+
+
+def _next_window(case: Case, window: Case, records: list[StepRecord]) -> Case:
+    """Carry on the charge, the peak that is paid for, the positions and their moves."""
+    last = records[-1]
+    soc_kwh = Dispatch(*last.applied[:, None]).soc_kwh(window)[0]
+    peak_kw = float(np.fmax(window.paid_peak_kw, last.head_kw))
+    window = replace(window.window(window.start + 1, soc_kwh), paid_peak_kw=peak_kw)
+    if last.positions is None:
+        return window
+    period = moves_period(case)
+    made = moves(case, np.array([record.positions for record in records]))
+    left = case.moves_within(period) - made[max(len(made) + 1 - period, 0) :].sum(axis=0)
+    left = np.clip(left, 0, case.moves_within(case.steps))
+    return replace(window, start_positions=last.positions, moves_left=left)
 
 
 def _run_step(
-    step: int, window: Case, method: Method, plant: Plant, plan: np.ndarray | None
-) -> tuple[StepRecord, np.ndarray | None]:
-    """The step's record, and what is left after it of the last feasible plan, (4, steps, units)."""
+    step: int,
+    window: Case,
+    method: Method,
+    plant: Plant,
+    last: Plan | None,
+    field: Field,
+    actual: Field,
+) -> tuple[StepRecord, Plan | None]:
+    """The step's record, and what is left after it of the last feasible plan."""
     started = perf_counter()
     solution = _attempt(method, window)
     result = to_dataset(window, solution)
@@ -89,23 +111,29 @@ def _run_step(
 
     solved = attrs["status"] in ("optimal", "feasible")
     messages = [*attrs["violations"].splitlines(), *solution.notes]
-    voltage: np.ndarray | None
     if solved and solution.dispatch is not None:
-        plan, held = stacked(solution.dispatch), ""
-        now, applied = _first_step(window, plan)
-        voltage = (voltage_of(result) if solution.voltage is None else solution.voltage)[:1]
+        held, chosen = "", Plan.of(solution.dispatch, solution.positions)
     else:
-        held, now, applied, voltage = _safe_set_point(window, solution, plan)
-        if held != LAST_PLAN:
-            plan = None  # the charge has left that plan's path
+        held, chosen = safe_plan(window, solution, last, field)
         messages = messages or [attrs["notes"].rpartition("\n")[2] or "The method gave no answer."]
+    now, sent = first_step(window, chosen)
+    outcome = actual.step(now.realised(), sent)
+    now, applied, voltage = outcome.case, outcome.dispatch, outcome.voltage
+    has_power_flow = bool(np.isfinite(voltage).all())
+    positions = None if now.positions is None else now.positions[0]
+    if positions is None and window.controls in MOVING_CONTROLS and window.feeder.devices:
+        positions = window.initial_positions
 
-    notes, plant_losses_kw, error_pu = list(solution.notes), math.nan, math.nan
-    if voltage is not None:
+    notes, plant_losses_kw, error_pu = [*solution.notes, *outcome.problems], math.nan, math.nan
+    if has_power_flow:
         try:
             observed = plant.replay(now, applied)
             plant_losses_kw = observed.losses_kw[0]
-            error_pu = voltage_error_pu(now, voltage, observed.voltage)[0]
+            as_planned = solved and window.actual is None and window.controls != "automatic"
+            claimed = (
+                solution.voltage[:1] if as_planned and solution.voltage is not None else voltage
+            )
+            error_pu = voltage_error_pu(now, claimed, observed.voltage)[0]
         except SolverError as error:
             messages.append(str(error))
             notes.append("The plant gave no answer.")
@@ -117,6 +145,7 @@ def _run_step(
         "step_solve_seconds": seconds,
         "step_solver_seconds": solution.solver_seconds,
         "step_build_seconds": solution.build_seconds,
+        "step_bound_seconds": solution.bound_seconds,
         "plant_losses_kw": plant_losses_kw,
         "plant_voltage_error_pu": error_pu,
     }
@@ -127,71 +156,28 @@ def _run_step(
         held_set_point=held,
         message=" ".join(messages),
         applied=stacked(applied)[:, 0],
-        has_power_flow=voltage is not None,
+        pv_cap_kw=sent.pv_kw[0],
+        positions=positions,
+        head_kw=float(window.feeder.head_kw(voltage)[0]),
+        has_power_flow=has_power_flow,
         measures={name: float(value) for name, value in measures.items()},
         notes=notes,
         solvers=dict(solution.solvers),
         extras=_extras(result, solution) if solved else {},
     )
-    return record, plan[:, 1:] if plan is not None and plan.shape[1] > 1 else None
+    # After any other set-point, the charge has left the last plan's path.
+    return record, chosen.rest() if held in ("", LAST_PLAN) else None
 
 
 def _attempt(method: Method, window: Case) -> Solution:
     """Whatever goes wrong in one solve, the run goes on. Bad input would fail every step."""
     try:
-        return method.solve(window)
+        return plan(method, window)
     except InputError:
         raise
     except Exception as error:
         cause = str(error) if isinstance(error, SolverError) else f"{type(error).__name__}: {error}"
         return Solution("", None, notes=(cause,))
-
-
-def _first_step(window: Case, set_points: np.ndarray) -> tuple[Case, Dispatch]:
-    """The first step alone, with each battery stopped at the end of its range.
-
-    A solver may overshoot by its tolerance, and the next horizon would then start out of range.
-    """
-    now, dispatch = one_step(window, Dispatch(*set_points), 0)
-    units, soc_kwh, hours = window.units, window.soc_initial_kwh, window.step_hours
-    stored_kwh = (soc_kwh - units.soc_min * units.battery_kwh).clip(0)
-    room_kwh = (units.soc_max * units.battery_kwh - soc_kwh).clip(0)
-    least, most = -room_kwh / units.eta_charge / hours, stored_kwh * units.eta_discharge / hours
-    return now, replace(dispatch, battery_kw=dispatch.battery_kw.clip(least, most))
-
-
-def _safe_set_point(
-    window: Case, solution: Solution, plan: np.ndarray | None
-) -> tuple[str, Case, Dispatch, np.ndarray | None]:
-    """The first candidate that meets every limit in a power flow, or else the closest to it.
-
-    None that exceeds a unit's rating is taken, and switching off never exceeds one.
-    """
-    nearest = solution.dispatch if solution.infeasible else None
-    candidates = {
-        "the least-violating dispatch": None if nearest is None else stacked(nearest),
-        LAST_PLAN: plan,
-        "PV at unity power factor": stacked(Dispatch.unity_power_factor(window)),
-        "every unit off": stacked(Dispatch.idle(window)),
-    }
-    best, least_excess = None, math.inf
-    for name, set_points in candidates.items():
-        if set_points is None:
-            continue
-        now, dispatch = _first_step(window, set_points)
-        try:
-            voltage = replay(now, dispatch)
-        except SolverError:
-            continue
-        broken = limits_reached(now, dispatch, voltage).query("broken")
-        # The charge is within its range by now, so what is left of that kind is the final rule.
-        if not (broken["kind"].isin(NETWORK_LIMITS) | (broken["units"] == "kWh")).all():
-            continue
-        network = broken[broken["kind"].isin(NETWORK_LIMITS)]
-        excess = (network["excess"] / network["bound"]).to_numpy().max(initial=0)
-        if excess < least_excess:
-            best, least_excess = (name, now, dispatch, voltage), excess
-    return best or ("every unit off", now, dispatch, None)
 
 
 def _extras(result: xr.Dataset, solution: Solution) -> dict[str, tuple[Any, ...]]:

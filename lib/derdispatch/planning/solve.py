@@ -1,20 +1,30 @@
-"""The methods by name. Each is imported only when asked for, since their solvers load slowly."""
+"""Dispatch one horizon: a method, inside the loops for moving controls and for forecast error."""
 
+import math
+from dataclasses import replace
+from functools import partial
 from importlib import import_module
+from numbers import Real
 from time import perf_counter
 
 import xarray as xr
 
+from derdispatch import progress
 from derdispatch.errors import InputError
-from derdispatch.model.case import Case
-from derdispatch.model.dispatch import Method
+from derdispatch.model.case import MOVING_CONTROLS, Case
+from derdispatch.model.dispatch import Method, Solution
 from derdispatch.planning.judge import to_dataset
+from derdispatch.planning.outcomes import Field, corners
+from derdispatch.planning.robust import hedge, share_held
 
+# Each is imported only when asked for, since their solvers load slowly.
 METHODS = {
     "certified": ("derdispatch.methods.certified.method", "Certified"),
     "socp-nlp": ("derdispatch.methods.paper.socp_nlp", "SocpNlp"),
     "nlp": ("derdispatch.methods.nlp.coupled", "CoupledNlp"),
 }
+OUT_OF_TIME = "The time limit ended the solve before any dispatch that holds the limits was found."
+CUT_SHORT = "The time limit ended the solve. This is the best dispatch, and bound, found by then."
 
 
 def make_method(name: str) -> Method:
@@ -24,18 +34,78 @@ def make_method(name: str) -> Method:
     return getattr(import_module(module), attribute)()
 
 
-def solve(case: Case, method: str = "certified") -> xr.Dataset:
+def solve(case: Case, method: str = "certified", *, time_limit: float | None = None) -> xr.Dataset:
     """Dispatch one horizon, and replay the answer in the power flow.
 
     `method` is `certified`, `socp-nlp` or `nlp`. Read the result's `status` attribute before
     using it: an infeasible case gives its least-violating dispatch, and a failed one no usable one.
+    After `time_limit` seconds it ends with the best dispatch so far, or fails if it has none.
     """
-    return solve_with(make_method(method), case)
+    if time_limit is not None and not (isinstance(time_limit, Real) and time_limit > 0):
+        raise InputError(f"time_limit is {time_limit!r}; it must be a number of seconds above 0")
+    chosen = make_method(method)
+    with progress.time_limit(time_limit):
+        return solve_with(chosen, case)
 
 
 def solve_with(method: Method, case: Case) -> xr.Dataset:
     """As `solve`, with a method that may keep its model and its last answer between calls."""
     started = perf_counter()
-    result = to_dataset(case, method.solve(case))
+    with Field(case) as field:
+        case = field.with_idle_positions(case)
+    solution = plan(method, case)
+    late = progress.time_is_up()
+    progress.report("replaying the dispatch")
+    result = to_dataset(case, solution)
+    holds = result.attrs["status"] in ("optimal", "feasible")
+    if late and holds:
+        result.attrs["notes"] = f"{result.attrs['notes']}\n{CUT_SHORT}".strip()
+    elif late and not solution.infeasibility_proven:
+        result = to_dataset(case, replace(solution, dispatch=None, notes=(OUT_OF_TIME,)))
+    if corners(case):
+        result.attrs["forecast_error_cost"] = solution.forecast_error_cost if holds else math.nan
+        result.attrs["forecast_error_share_held"] = (
+            share_held(case, solution) if holds else math.nan
+        )
     result.attrs["solve_seconds"] = perf_counter() - started
     return result
+
+
+def plan(method: Method, case: Case) -> Solution:
+    """The answer to the whole case, with only such bounds as cover all that it leaves free."""
+    moving = case.controls in MOVING_CONTROLS
+    if not moving:
+        solution = method.solve(case)
+        return hedge(case, solution, method.solve) if corners(case) else solution
+
+    from derdispatch.planning.controls import dispatch_with_controls
+
+    with_controls = partial(dispatch_with_controls, method)
+    solution = evidence = with_controls(case)
+    if corners(case):
+        first, solution = solution, hedge(case, solution, with_controls)
+        if solution.dispatch is not None and not solution.infeasible and case.feeder.devices:
+            if solution.dispatch is first.dispatch:
+                solution = replace(solution, bound_at_positions=first.bound_at_positions)
+            else:
+                held = method.solve(case.at(solution.positions))
+                solution = replace(solution, bound_at_positions=held.lower_bound).after(held)
+    if not case.feeder.devices or solution.dispatch is None or solution.infeasible:
+        return solution
+    return _bounded_over_positions(case, solution, evidence)
+
+
+def _bounded_over_positions(case: Case, solution: Solution, evidence: Solution) -> Solution:
+    if solution.method != "certified":
+        return solution
+    if case.settings.proof == "quick":
+        reason = "with proof: quick, no bound over other tap and capacitor positions is sought"
+        return replace(solution, no_bound_reason=reason)
+
+    from derdispatch.methods.certified.proof import bound_over_positions
+
+    started = perf_counter()
+    bound, why_none = bound_over_positions(case.at(evidence.positions), evidence)
+    seconds = perf_counter() - started
+    proof = Solution("", None, solver_seconds=seconds, bound_seconds=seconds)
+    return replace(solution, lower_bound=bound, no_bound_reason=why_none).after(proof)

@@ -93,7 +93,7 @@ class Search:
     """What makes a program mixed-integer: of each pair of variables, at most one is above zero."""
 
     pairs: np.ndarray  # (pairs, 2), of variables that lie between zero and a finite bound
-    time_limit_s: float
+    most_nodes: int  # of the search tree: unlike a time, it ends alike on every machine
     gap: float  # relative, at which to stop
     multipliers: np.ndarray | None = None  # of the continuous program, to start the bound
     incumbent: np.ndarray | None = None  # a feasible point, to start the search

@@ -18,7 +18,7 @@ STATUS = {
     GRB.OPTIMAL: Status.OPTIMAL,
     GRB.SUBOPTIMAL: Status.INACCURATE,
     GRB.INFEASIBLE: Status.INFEASIBLE,
-    GRB.TIME_LIMIT: Status.LIMIT,
+    GRB.NODE_LIMIT: Status.LIMIT,
     GRB.ITERATION_LIMIT: Status.LIMIT,
 }
 
@@ -81,7 +81,7 @@ def _add_search(model: Any, x: Any, program: ConicProgram, search: Search) -> No
     choice = model.addMVar(len(first), vtype=GRB.BINARY)
     model.addConstr(x[first] <= program.upper[first] * choice)
     model.addConstr(x[second] <= program.upper[second] * (1 - choice))
-    model.Params.TimeLimit, model.Params.MIPGap = search.time_limit_s, search.gap
+    model.Params.NodeLimit, model.Params.MIPGap = search.most_nodes, search.gap
     model.Params.FeasibilityTol = 1e-8
 
 

@@ -12,7 +12,7 @@ from derdispatch.solvers.status import Status
 STATUS = {
     "optimal": Status.OPTIMAL,
     "gaplimit": Status.OPTIMAL,
-    "timelimit": Status.LIMIT,
+    "totalnodelimit": Status.LIMIT,
     "infeasible": Status.INFEASIBLE,
 }
 # The cones are convex and the binaries few. SCIP's defaults spend most of their time on tools for
@@ -32,9 +32,11 @@ def solve(program: ConicProgram, search: Search) -> ConicSolution:
     model = builder.model
     model.hideOutput()
     model.setHeuristics(SCIP_PARAMSETTING.OFF)
-    model.setParams(SETTINGS | {"limits/time": search.time_limit_s, "limits/gap": search.gap})
+    model.setParams(SETTINGS | {"limits/totalnodes": search.most_nodes, "limits/gap": search.gap})
     started = perf_counter()
     model.optimize()
+    if model.getStatus() == "userinterrupt":
+        raise KeyboardInterrupt  # SCIP takes Ctrl-C for itself while it runs
     bound = model.getDualbound()
     return ConicSolution(
         STATUS.get(model.getStatus(), Status.FAILED),

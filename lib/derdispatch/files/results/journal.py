@@ -17,7 +17,7 @@ from derdispatch import __version__
 from derdispatch.errors import InputError
 from derdispatch.files.results.origin import digest, fingerprints
 from derdispatch.model.case import Case
-from derdispatch.model.steps import StepRecord
+from derdispatch.model.steps import Plan, StepRecord
 
 PATTERN = "simulate-*.journal"
 TABLES = """
@@ -48,7 +48,7 @@ class Journal:
                 self._database = sqlite3.connect(path, timeout=0)
                 self._database.executescript(TABLES)
 
-    def read(self, steps: int) -> tuple[list[StepRecord], np.ndarray | None]:
+    def read(self, steps: int) -> tuple[list[StepRecord], Plan | None]:
         if self._database is None:
             return [], None
         with self._plain_errors():
@@ -57,15 +57,17 @@ class Journal:
             row = self._database.execute("select set_points from plan").fetchone()
             plan = None if row is None else json.loads(row[0])
         self._is_empty = not records
-        return records, None if plan is None else np.array(plan)
+        return records, plan and Plan(**_with_arrays(plan, "set_points", "positions"))
 
-    def append(self, record: StepRecord, plan: np.ndarray | None) -> None:
+    def append(self, record: StepRecord, plan: Plan | None) -> None:
         if self._database is None:
             return
         with self._plain_errors(), self._database:
             row = record.step, _json(asdict(record))
             self._database.execute("insert into steps values (?, ?)", row)
-            self._database.execute("replace into plan values (0, ?)", (_json(plan),))
+            self._database.execute(
+                "replace into plan values (0, ?)", (_json(plan and asdict(plan)),)
+            )
         self._is_empty = False
 
     def close(self) -> None:
@@ -95,5 +97,9 @@ def _json(content: Any) -> str:
 
 
 def _record(text: str) -> StepRecord:
-    stored = json.loads(text)
-    return StepRecord(**stored | {"applied": np.array(stored["applied"]), "resumed": True})
+    stored = _with_arrays(json.loads(text), "applied", "pv_cap_kw", "positions")
+    return StepRecord(**stored | {"resumed": True})
+
+
+def _with_arrays(stored: dict[str, Any], *keys: str) -> dict[str, Any]:
+    return stored | {key: np.array(stored[key]) for key in keys if stored[key] is not None}

@@ -35,8 +35,8 @@ class LiftedResult:
     equalities: int
 
 
-def solve_lifted(case: Case, time_limit: float = 60.0) -> LiftedResult:
-    """Ipopt with its default strategy, for at most `time_limit` seconds."""
+def solve_lifted(case: Case, most_iterations: int = 3000) -> LiftedResult:
+    """Ipopt with its default strategy."""
     began = time.perf_counter()
     if case.settings.objective not in ("losses", "paper_losses"):
         raise InputError("the lifted NLP serves the objectives losses and paper_losses only")
@@ -62,7 +62,7 @@ def solve_lifted(case: Case, time_limit: float = 60.0) -> LiftedResult:
     inputs.start["v"] = _interleaved(voltage[:, senders])
     inputs.start["i"] = _interleaved(_currents(relaxation, point, voltage))
 
-    options = {"max_wall_time": float(time_limit), "max_iter": 3000, "tol": 1e-6}
+    options = {"max_iter": most_iterations, "tol": 1e-6}
     solver = Ipopt(program, case.steps, **options, constr_viol_tol=1e-6)
     build_seconds = time.perf_counter() - began
     answer = solver.solve(inputs)
@@ -76,7 +76,7 @@ def solve_lifted(case: Case, time_limit: float = 60.0) -> LiftedResult:
         solver_seconds=answer.seconds,
         build_seconds=build_seconds,
         variables=inputs.start.values.size,
-        equalities=case.steps * int(np.equal(*program.row_bounds).sum()),
+        equalities=int((inputs.row_lower.values == inputs.row_upper.values).sum()),
     )
 
 

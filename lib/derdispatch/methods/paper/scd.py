@@ -98,11 +98,11 @@ def _equivalent_eta(case: Case) -> np.ndarray:
 class MixedInteger:
     relaxed: Relaxed  # `model_bound` is the bound that the gap is against
     gap_percent: float | None  # proven
-    status: Status  # LIMIT if the time ran out before the gap closed
+    status: Status  # LIMIT if the nodes ran out before the gap closed
 
 
 def misocp(
-    case: Case, time_limit_s: float = 60.0, gap: float = 1e-4, warm_start: bool = True
+    case: Case, most_nodes: int = 1000, gap: float = 1e-4, warm_start: bool = True
 ) -> MixedInteger:
     """(1o) exactly, with a binary for each battery and step, to the relative `gap`.
 
@@ -113,7 +113,7 @@ def misocp(
     program = relaxation.program(case, alpha=0.0)
     root = relaxation.solver.solve(program)
     multipliers = root.multipliers if root.status.solved else None
-    search = Search(relaxation.exclusive_pairs(case.steps), time_limit_s, gap, multipliers, start)
+    search = Search(relaxation.exclusive_pairs(case.steps), most_nodes, gap, multipliers, start)
     answer = solve_mixed_integer(program, search, case.settings.socp_solver)
     answer = replace(answer, seconds=answer.seconds + root.seconds)
     if answer.x is None:

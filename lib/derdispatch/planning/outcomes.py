@@ -1,0 +1,124 @@
+"""A dispatch under other loads and sun than the forecast's."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.powerflow import replay
+
+if TYPE_CHECKING:
+    from derdispatch.plants.live import LiveFeeder
+
+Share = np.ndarray | float  # of the forecast, for all steps or for each
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    case: Case  # with what happened as its profiles, at the positions that the devices took
+    dispatch: Dispatch  # what the units gave
+    voltage: np.ndarray  # NaN at a step with no power flow, or where live controls never settle
+    problems: tuple[str, ...] = ()
+
+
+class Field(AbstractContextManager["Field"]):
+    """The feeder as it answers set-points: under `automatic`, with its controls live."""
+
+    def __init__(self, case: Case) -> None:
+        self._live: LiveFeeder | None = None
+        if case.controls == "automatic" and case.feeder.devices:
+            from derdispatch.plants.live import LiveFeeder
+
+            self._live = LiveFeeder(case)
+
+    def __exit__(self, *_: object) -> None:
+        if self._live is not None:
+            self._live.close()
+
+    def run(self, case: Case, dispatch: Dispatch, start: np.ndarray | None = None) -> Outcome:
+        dispatch, unsettled = dispatch.under(case), []
+        if self._live is not None:
+            live = self._live.replay(case, dispatch, strict=False)
+            case, unsettled = case.at(live.positions), list(live.problems)
+            start = live.voltage if np.isfinite(live.voltage).all() else None
+        voltage = replay(case, dispatch, start, strict=False)
+        voltage[unsettled] = np.nan
+        return Outcome(case, dispatch, voltage)
+
+    def step(self, case: Case, dispatch: Dispatch) -> Outcome:
+        """One more step of a run. Live controls remember the earlier ones, and if they hunt, the
+        step is taken where they were stopped."""
+        dispatch, problems = dispatch.under(case), []
+        if self._live is not None:
+            live = self._live.step(case, dispatch, 0, case.initial_positions)
+            case = case.at(live.positions[-1:])
+            problems = [f"With live controls, {live.problem}."] * bool(live.problem)
+        return Outcome(case, dispatch, replay(case, dispatch, strict=False), tuple(problems))
+
+    def catch_up(self, case: Case, applied: list[np.ndarray]) -> None:
+        """Let live controls see the steps, each (4, units), of a run that resumes."""
+        if self._live is not None:
+            run = case.but(horizon_steps=len(applied))
+            self._live.replay(run, Dispatch(*np.stack(applied, axis=1)), strict=False)
+
+    def with_idle_positions(self, case: Case, steps: int | None = None) -> Case:
+        """The case, told where live controls would stand with every unit off."""
+        if self._live is None:
+            return case
+        span = case.but(horizon_steps=steps or case.steps)
+        positions = np.tile(case.initial_positions, (len(case.profiles.time), 1))
+        positions[span.rows] = self._live.replay(span, Dispatch.idle(span), strict=False).positions
+        return replace(case, idle_positions=positions)
+
+    def run_with_error(
+        self, case: Case, dispatch: Dispatch, load: Share, sun: Share, start: np.ndarray | None
+    ) -> Outcome:
+        case = scaled(case, load, sun)
+        if case.settings.thermal_limits == "ratings":
+            case = self.with_idle_positions(case)
+        return self.run(case, dispatch, start)
+
+
+def scaled(case: Case, load: Share, sun: Share) -> Case:
+    """The case with all loads, and the sun, at these shares of their forecasts."""
+
+    def times(values: np.ndarray, share: Share) -> np.ndarray:
+        values = values.astype(float)
+        values[case.rows] *= share
+        return values
+
+    old = case.profiles
+    profiles = replace(
+        old,
+        load=times(old.load, load),
+        solar=times(old.solar, sun),
+        own_load={name: times(values, load) for name, values in old.own_load.items()},
+        own_solar={name: times(values, sun) for name, values in old.own_solar.items()},
+    )
+    return replace(case, profiles=profiles)
+
+
+def errors(case: Case) -> tuple[float, float]:
+    """The shares by which the load and the sun may be off."""
+    given = case.settings.forecast_error
+    return given.get("load", 0.0), given.get("solar", 0.0)
+
+
+def corners(case: Case) -> list[tuple[float, float]]:
+    """Shares of load and sun. More sun than forecast changes nothing, as `pv_kw` is a cap."""
+    load, sun = errors(case)
+    every = dict.fromkeys(product((1 - load, 1 + load), (1 - sun, 1.0)))
+    return [corner for corner in every if corner != (1, 1)]
+
+
+def draws(case: Case, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Seeded shares of load and sun, uniform inside the box and independent at each step."""
+    generator, spread = np.random.default_rng(0), np.array(errors(case))[:, None]
+    for _ in range(count):
+        load, sun = 1 + spread * generator.uniform(-1, 1, (2, case.steps))
+        yield load, sun
