@@ -58,7 +58,8 @@ def write_case(folder, dss=TWO_BUS, units=None, profiles=None, step_minutes=60, 
     folder.mkdir(parents=True, exist_ok=True)
     if isinstance(dss, str):
         (folder / "feeder.dss").write_text(dss)
-    ders = pd.DataFrame([unit()] if units is None else units, columns=list(UNIT))
+    ders = pd.DataFrame([unit()] if units is None else units)
+    ders = ders.reindex(columns=list(UNIT | dict.fromkeys(ders)))
     ders.to_csv(folder / "ders.csv", index=False)
 
     columns = dict(profiles or {})

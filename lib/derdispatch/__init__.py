@@ -3,8 +3,11 @@
 The names in `__all__` are the public interface. Submodules are the project's own and may change.
 """
 
+import sys
 from importlib import import_module
 from typing import Any
+
+from derdispatch.aliases import AliasFinder
 
 __version__ = "0.2.0"
 
@@ -14,12 +17,15 @@ _HOMES = {
     "InputError": "errors",
     "SolverError": "errors",
     "load_case": "files.load",
+    "make_case": "files.load",
     "solve": "planning.solve",
     "simulate": "planning.horizon",
+    "validate": "planning.validation",
     "save_result": "app.save",
     "open_result": "files.results.store",
 }
 __all__ = list(_HOMES)
+sys.meta_path.insert(0, AliasFinder())
 
 
 def __getattr__(name: str) -> Any:

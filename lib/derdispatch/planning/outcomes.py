@@ -4,16 +4,13 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.powerflow import replay
-
-if TYPE_CHECKING:
-    from derdispatch.plants.live import LiveFeeder
+from derdispatch.plants.live import LiveFeeder
 
 Share = np.ndarray | float  # of the forecast, for all steps or for each
 
@@ -32,8 +29,6 @@ class Field(AbstractContextManager["Field"]):
     def __init__(self, case: Case) -> None:
         self._live: LiveFeeder | None = None
         if case.controls == "automatic" and case.feeder.devices:
-            from derdispatch.plants.live import LiveFeeder
-
             self._live = LiveFeeder(case)
 
     def __exit__(self, *_: object) -> None:

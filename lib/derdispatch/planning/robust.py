@@ -113,7 +113,8 @@ def _margins(
 
 def _breaches(corner: tuple[float, float], outcome: Outcome) -> list[str]:
     case, voltage = outcome.case, outcome.voltage
-    where = f"With the load at {100 * corner[0]:g} % and the sun at {100 * corner[1]:g} % of their forecasts"
+    load, sun = (f"{100 * share:g} %" for share in corner)
+    where = f"With the load at {load} and the sun at {sun} of their forecasts"
     if (lost := np.isnan(voltage).any(axis=1)).any():
         return [f"{where}, the feeder has no steady state at {case.time[lost][0]}."]
     reached = pd.DataFrame(limit_columns(case, outcome.dispatch, voltage))

@@ -118,7 +118,7 @@ def misocp(
     answer = replace(answer, seconds=answer.seconds + root.seconds)
     if answer.x is None:
         raise SolverError(f"the MISOCP gave no dispatch ({answer.solver}: {answer.detail})")
-    # A search that ran out of time may not have reached the continuous bound.
+    # A search that ran out of nodes may not have reached the continuous bound.
     bound = -np.inf if answer.search_bound is None else answer.search_bound
     if multipliers is not None:
         bound = max(bound, program.dual_bound(multipliers))
