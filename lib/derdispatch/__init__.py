@@ -21,6 +21,7 @@ _HOMES = {
     "solve": "planning.solve",
     "simulate": "planning.horizon",
     "validate": "planning.validation",
+    "ValidationError": "planning.validation",
     "save_result": "app.save",
     "open_result": "files.results.store",
 }
