@@ -4,9 +4,42 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from derdispatch.model.frozen import Frozen
+
+FORWARD, EITHER, REVERSE = 1, 0, -1
+
 
 @dataclass(frozen=True, eq=False)
-class Device:
+class Gauge(Frozen):
+    """One thing that a device's control measures. It asks for nothing between `low` and `high`.
+
+    With u the voltages from `plus` to `minus`, and i the currents into `element` at `conductors`,
+    it reads  |volts u + amps i| - drop |i|  on the phase that `pick` names, or for a power
+    Re(power * sum of u conj(i)).
+    """
+
+    plus: np.ndarray
+    minus: np.ndarray
+    element: str
+    conductors: np.ndarray  # indices of the element's nodes.ravel()
+    low: float = -np.inf
+    high: float = np.inf
+    volts: float = 0.0
+    amps: complex = 0.0
+    drop: float = 0.0
+    power: complex = 0.0
+    pick: str = "max"  # or "min", "avg"; of |u|, or where `volts` is zero, of |i|
+    over_ratio: bool = False  # a reversed regulator reads the far side of its taps
+    # The way that the position goes for a reading below `low`; above `high` it goes the other way.
+    # Zero: the control changes its direction instead.
+    sense: int = 1
+    direction: int = EITHER  # in which of the control's directions it counts
+    target: float = 0.0  # a regulator moves by its distance from this,
+    notch: float = 0.0  # in units of what one position adds to the reading
+
+
+@dataclass(frozen=True, eq=False)
+class Device(Frozen):
     """Away from its settled position, the element's admittance changes by
 
         sum over k of  (z ** exponents[k] - settled z ** exponents[k]) * terms[k],
@@ -27,11 +60,14 @@ class Device:
     exponents: np.ndarray
     terms: np.ndarray  # (exponents, size, size), in siemens
     winding: int = 0  # the end of `nodes` that a regulator taps
+    gauges: tuple[Gauge, ...] = ()  # of its own control
+    unfollowed: str = ""  # why that control cannot run live
+    is_on: bool = True  # false where the file says ControlMode=OFF
 
     @property
     def has_memory(self) -> bool:
-        """Whether its control remembers more than the position."""
-        return True
+        """Whether its control remembers more than the position: a dead time, or a direction."""
+        return not self.is_regulator or any(gauge.direction for gauge in self.gauges)
 
     @property
     def is_regulator(self) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from derdispatch.engine.circuit import Engine
 from derdispatch.engine.switchgear import closed_steps, move
+from derdispatch.files.feeders.controls import other_controls, with_control
 from derdispatch.model.devices import Device
 from derdispatch.model.feeder import GROUND
 
@@ -23,7 +24,7 @@ class _Probe:
 
 
 def read_devices(engine: Engine, place: np.ndarray) -> tuple[tuple[Device, ...], tuple[str, ...]]:
-    """The energised devices, on the nodes `place`, and why any other cannot be moved.
+    """The energised devices, on the nodes `place`, and why any other control is left out.
 
     This leaves the engine at other positions, so read everything else first.
     """
@@ -36,6 +37,8 @@ def read_devices(engine: Engine, place: np.ndarray) -> tuple[tuple[Device, ...],
         if elements.count(probe.device.element) > 1
     ]
     probes = [probe for probe in probes if elements.count(probe.device.element) == 1]
+    probes = [replace(probe, device=with_control(engine, probe.device, place)) for probe in probes]
+    refused += other_controls(engine)
     matrices: list[list[np.ndarray]] = [[] for _ in probes]
     for turn in range(max((len(probe.samples) for probe in probes), default=0)):
         pending = [k for k, probe in enumerate(probes) if turn < len(probe.samples)]

@@ -1,0 +1,148 @@
+"""`controls: automatic`: steer the feeder's own controls, and let OpenDSS say where they go."""
+
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from derdispatch import progress
+from derdispatch.errors import SolverError
+from derdispatch.model.case import Case
+from derdispatch.model.dispatch import Dispatch, Method, Solution
+from derdispatch.model.objectives import objective_value
+from derdispatch.planning.controls.relays import Plan, Relays
+from derdispatch.planning.controls.rounding import Rounding
+from derdispatch.planning.controls.trials import Trial, Trials
+from derdispatch.plants.live import LiveFeeder, LiveReplay
+
+ROUNDS = 6  # from each start
+PATIENCE = 3  # rounds that bring nothing
+CLOSE_ENOUGH = 1e-3  # to the objective at continuous positions, as a share of it
+MOVE_PRICE = 1.0  # in squared positions: a step with a move has less room for the units
+SAME_VOLTAGE_PU = 1e-4
+
+
+@dataclass(eq=False)
+class _Kept:
+    """What one method's searches share."""
+
+    case: Case
+    live: LiveFeeder
+    relays: Relays
+    plan: Plan | None = None  # of the last answer
+
+
+_kept: WeakKeyDictionary[Method, _Kept] = WeakKeyDictionary()
+
+
+def follow_controls(trials: Trials) -> None:
+    case, kept = trials.case, _kept.get(trials.method)
+    if kept is None or kept.case.feeder is not case.feeder or kept.case.units is not case.units:
+        kept = _kept[trials.method] = _Kept(case, LiveFeeder(case), Relays(case.feeder))
+    search = _Search(trials, kept.live, kept.relays)
+    known = kept.plan is not None and kept.case.rows == case.rows and trials.start is not None
+    if known and kept.plan is not None and np.array_equal(kept.plan.positions, trials.start):
+        search.refine(kept.plan)
+    if trials.best is None or not trials.best.holds:
+        search.explore()
+    kept.case, kept.plan = case, search.best_plan
+
+
+class _Search:
+    def __init__(self, trials: Trials, live: LiveFeeder, relays: Relays) -> None:
+        self._trials, self._case, self._live, self._relays = trials, trials.case, live, relays
+        self.best_plan: Plan | None = None
+
+    def explore(self) -> None:
+        """From continuous taps within their bands: first by rounding them, then by following
+        what the controls make of that dispatch. With the units off as the last resort."""
+        trials, case, relays = self._trials, self._case, self._relays
+        progress.report("controls: automatic", "continuous positions")
+        idle = self._follow(Dispatch.idle(case))
+        is_tap = np.array([device.is_regulator for device in case.feeder.devices])
+        relaxed = self._relaxed(idle, is_tap)
+        if relaxed.dispatch is not None and not trials.must_stop:
+            positions = idle.positions if relaxed.positions is None else relaxed.positions
+            _, followed = self._replay(relaxed)
+            centre, ideal = case.at(positions), -np.inf
+            if relaxed.voltage is not None and not relaxed.infeasible:
+                ideal = objective_value(centre, relaxed.dispatch, relaxed.voltage)
+            self.refine(followed)
+            if is_tap.any() and not trials.must_stop and not self._reaches(ideal):
+                rounding = Rounding(centre, relaxed.dispatch, relaxed.voltage)
+                steered = rounding.nearest(np.full(len(is_tap), np.inf), move_price=MOVE_PRICE)
+                start = case.initial_positions
+                steered = np.where(is_tap, steered + start - start.round(), followed.positions)
+                self.refine(relays.landing(steered, start, followed))
+        if not self._reaches(np.inf) and not trials.must_stop:
+            self.refine(idle)
+
+    def refine(self, plan: Plan) -> None:
+        """Solve within the plan's cells and replay live, until the controls do as planned."""
+        trials, relays, best, idle_rounds = self._trials, self._relays, None, 0
+        stuck = np.zeros(self._case.steps, int)
+        for _ in range(ROUNDS):
+            if trials.must_stop:
+                return
+            solution = trials.solve(plan.positions, relays.rows(plan))
+            if solution.dispatch is None:
+                return
+            trial, found = self._replay(solution)
+            same = (found.positions == plan.positions).all(axis=1)
+            if trial is not None and trial.holds and same.all():
+                if trial is trials.best:
+                    self.best_plan = plan
+                return
+            improves = trial is not None and trial.beats(best)
+            best, idle_rounds = (trial, 0) if improves else (best, idle_rounds + 1)
+            if idle_rounds == PATIENCE:
+                return
+            # Where a cell and the limits exclude each other, free the controls or hold them.
+            blocked = same & (trial.breach > 0) if trial is not None else np.zeros_like(same)
+            stuck += blocked
+            free = replace(found, cells=np.full_like(found.cells, np.nan))
+            before = np.vstack([self._case.initial_positions, found.positions[:-1]])
+            plan = found.with_steps(blocked & (stuck % 2 == 1), free)
+            plan = plan.with_steps(blocked & (stuck % 2 == 0), relays.resting(before, found))
+
+    def _relaxed(self, idle: Plan, is_tap: np.ndarray) -> Solution:
+        case, relays = self._case, self._relays
+        plan = relays.resting(idle.positions, idle)
+        plan.cells[:, :, ~is_tap[relays.owner]] = np.nan
+        spans = np.array([device.highest - device.lowest for device in case.feeder.devices])
+        free_moves = is_tap * spans * float(case.steps) if is_tap.any() else None
+        if free_moves is not None:
+            plan = replace(plan, positions=np.where(is_tap, plan.positions, case.initial_positions))
+        return self._trials.solve(plan.positions, relays.rows(plan), free_moves)
+
+    def _reaches(self, ideal: float) -> bool:
+        best = self._trials.best
+        return bool(best and best.holds and best.value - CLOSE_ENOUGH * abs(best.value) <= ideal)
+
+    def _follow(self, dispatch: Dispatch) -> Plan:
+        return self._relays.following(self._live.replay(self._case, dispatch, strict=False))
+
+    def _replay(self, solution: Solution) -> tuple[Trial | None, Plan]:
+        """The only way for a dispatch to become an answer."""
+        assert solution.dispatch is not None
+        case, trials = self._case, self._trials
+        live = self._live.replay(case, solution.dispatch, strict=False)
+        plan = self._relays.following(live)
+        for step, problem in live.problems.items():
+            trials.problem = f"With live controls, {problem} at {case.time[step]}."
+            return None, plan
+        trial = trials.judge(solution, live.positions, live.voltage)
+        if trial is not None:
+            _check_agreement(trial, live)
+            self.best_plan = plan if trial is trials.best else self.best_plan
+        return trial, plan
+
+
+def _check_agreement(trial: Trial, live: LiveReplay) -> None:
+    limit = trial.case.limits[0]
+    apart = np.abs(limit.value(trial.voltage) - limit.value(live.voltage)).max(initial=0)
+    if apart > SAME_VOLTAGE_PU:
+        raise SolverError(
+            f"{trial.case.feeder.path}: with live controls, OpenDSS is {apart:.2g} pu away from "
+            "the model at the same positions. Has the file changed since the case was read?"
+        )
