@@ -4,6 +4,7 @@ import os
 import stat
 import tempfile
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numba
 
 # Division by zero gives inf as in numpy, and nothing is reordered but for fused multiply-adds.
 OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+THREAD_WORK = 40_000
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -34,6 +36,18 @@ def load(function: Any, *examples: Any) -> None:
     if not numba.config.DISABLE_JIT:
         with suppress(OSError):  # a full disk loses the cache, and not the code
             function.compile(tuple(numba.typeof(example) for example in examples))
+
+
+def over_steps(loop: Callable[..., None], steps: int, work: int, *arguments: Any) -> None:
+    """Run loop(first, last, *arguments) over all steps: half on a second core if `work`, in
+    nodes times steps, repays a thread. Each step's result is the same either way."""
+    if work < THREAD_WORK or steps < 2 or numba.config.NUMBA_NUM_THREADS < 2:
+        loop(0, steps, *arguments)
+        return
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(loop, steps // 2, steps, *arguments)
+        loop(0, steps // 2, *arguments)
+        other.result()
 
 
 def _private_folder() -> str:

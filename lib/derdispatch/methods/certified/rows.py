@@ -1,63 +1,188 @@
-"""Voltage and line limits as rows g <= 0, each a function of one product m = (L v) conj(R v).
+"""The case's limits as rows g <= 0: one for each side of each place that has one at some step.
 
-    upper voltage  g = (m - max^2) / 2            L v = R v = u / nominal
-    lower voltage  g = (min^2 - m) / 2
-    line           g = sqrt(2 |m|^2 + 2) - 2      m = power / limit
+A row watches a quantity q, which comes from probes: linear functions of the node voltages.
 
-Near zero, g is the excess in per unit. It is convex in m, so  g >= g0 + Re(conj(d) (m - m0)).
+    Magnitude   q = a probe                     g = +-(|q|^2 - side^2) / (2 side scale)
+    Flow        q = voltage * conj(current)     the same
+    Head        q = the kW of the source        g = +-(q - side) / scale
+
+So g is smooth, and near zero it is the limit's `excess`. A side that is absent at a step has
+g = -1. The tariff adds two Head rows, last of all, which are priced and not held.
 """
 
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from derdispatch.methods.certified.circuit import times
+from derdispatch.methods.certified.matrix import Matrix
 from derdispatch.model.case import Case
-from derdispatch.model.limits import line_limit
+from derdispatch.model.limits import Flow, Head, Limit, Magnitude, head_limit
+from derdispatch.model.network import Stepwise
+
+LEAST_SIDE = 1e-4  # of the scale: margins may have closed an upper side altogether
 
 
 @dataclass(frozen=True, eq=False)
 class RowValues:
-    """Every row at one state, each (steps, rows)."""
+    """Every row at one state."""
 
-    left: np.ndarray
-    right: np.ndarray
-    excess: np.ndarray  # g
-    slope: np.ndarray  # d
+    probed: np.ndarray  # (steps, probes)
+    quantity: np.ndarray  # (steps, magnitudes and flows)
+    excess: np.ndarray  # g, (steps, rows)
+    bend: np.ndarray  # g = e + bend e^2 / 2, where e is the limit's `excess`
+
+    @cached_property
+    def worth(self) -> np.ndarray:
+        """de / dg"""
+        return 1 / np.sqrt(np.maximum(1 + 2 * self.bend * self.excess, 1e-12))
 
 
 class Rows:
+    """The rows are those of magnitudes, from `first_line` of flows, and from `first_head` of the
+    head. The probes are the magnitudes, and then four runs that the slices name."""
+
     def __init__(self, case: Case) -> None:
-        nodes, limited, lines = case.feeder.size, case.limited, line_limit(case)
-        voltage = sparse.diags_array(1e3 / limited.nominal_v) @ limited.incidence(nodes)
-        ends = sparse.eye_array(nodes, format="csr")[lines.node]
-        current = sparse.diags_array(1e3 / lines.scale) @ lines.current
-        self.left = sparse.vstack([voltage, voltage, ends], format="csr")
-        self.right = sparse.vstack([voltage, voltage, current], format="csr")
-        self._left_h, self._right_h = (
-            sparse.csr_array(m.conj().T) for m in (self.left, self.right)
-        )
-        self.size = self.left.shape[0]
-        self.first_line = 2 * len(limited)
-        low, high = case.settings.voltage_min_pu, case.settings.voltage_max_pu
-        self._sign = np.repeat([0.5, -0.5], len(limited))
-        self._square = np.repeat([high**2, low**2], len(limited))
+        self.limits = case.limits
+        magnitudes = [limit for limit in self.limits if isinstance(limit, Magnitude)]
+        flows = [limit for limit in self.limits if isinstance(limit, Flow)]
+        heads = [limit for limit in self.limits if isinstance(limit, Head)]
+        self._build_probes(case, magnitudes, flows, bool(heads) or any(_tariff_rows(case)))
+
+        places, sides, scales, first = [], [], [], 0
+        for limit in (*magnitudes, *flows, *heads):
+            both = _sides(limit)
+            side, place = np.isfinite(both).any(axis=1).nonzero()
+            which = np.full(len(side), self.limits.index(limit))
+            places.append(np.array([which, side, place, first + place]))
+            sides.append(both[side, :, place].T)
+            scales.append(limit.scale[place])
+            first += 0 if isinstance(limit, Head) else len(limit)
+        self.limit, self.side, self.place, self.quantity = np.concatenate(places, axis=1)
+        self.first_line = int((self.quantity < self.line_voltage.start).sum())
+        self.first_head = int((self.quantity < self.line_voltage.stop).sum())
+        self.limit_count = self.size = len(self.limit)
+
+        self.head_scale = float(head_limit(case).scale[0])
+        self.export_row: int | None = None
+        self.peak_row: int | None = None
+        has_export, has_peak = _tariff_rows(case)
+        if has_export:
+            self.export_row = self._append(0, first)
+            sides.append(np.zeros((case.steps, 1)))
+        if has_peak:
+            self.peak_row = self._append(1, first)
+            sides.append(np.full((case.steps, 1), case.paid_peak_kw))
+        scales.append(np.full(self.size - self.limit_count, self.head_scale))
+        self._shape_rows(np.concatenate(sides, axis=1), np.concatenate(scales))
+
+    def weighted(self, weights: np.ndarray | None) -> Self:
+        """The same sides at other positions, given as `term_weights`."""
+        other = copy(self)
+        other.probes = self.probes.at(weights)
+        return other
 
     def at(self, voltage: np.ndarray) -> RowValues:
-        left, right = times(self.left, voltage), times(self.right, voltage)
-        slope = left * right.conj()
-        excess = np.empty(slope.shape)
-        limits, lines = slice(self.first_line), slice(self.first_line, None)
-        excess[:, limits] = self._sign * (slope[:, limits].real - self._square)
-        root = np.sqrt(2 * np.abs(slope[:, lines]) ** 2 + 2)
-        excess[:, lines] = root - 2
-        slope[:, lines] *= 2 / root
-        slope[:, limits] = self._sign
-        return RowValues(left, right, excess, slope)
+        probed = self.probes(voltage)
+        probed[:, self.source_current] += self._norton
+        quantity = probed[:, : self.line_voltage.stop]
+        if self.first_line < self.first_head:
+            quantity = quantity.copy()
+            quantity[:, self.line_voltage] *= probed[:, self.line_current].conj()
+        measured = np.empty((len(voltage), quantity.shape[1] + 1))
+        np.add(quantity.real**2, quantity.imag**2, out=measured[:, :-1])
+        head = np.vecdot(probed[:, self.source_current], probed[:, self.source_voltage])
+        measured[:, -1] = head.real
+        excess = measured.take(self.quantity, axis=1)
+        excess *= self.factor
+        excess -= self._offset
+        return RowValues(probed, quantity, excess, self._bend)
 
-    def pull(self, values: RowValues, multiplier: np.ndarray) -> np.ndarray:
-        """Twice the derivative of  sum(multiplier * g)  by conj(v)."""
-        weighted = multiplier * values.slope
-        by_left = times(self._left_h, weighted * values.right)
-        return by_left + times(self._right_h, weighted.conj() * values.left)
+    def probe_pull(self, values: RowValues, multiplier: np.ndarray) -> np.ndarray:
+        """Twice the derivative of  sum(multiplier * g)  by the probes' conjugates."""
+        probed, pull = values.probed, np.zeros(values.probed.shape, complex)
+        step, row = np.divmod(np.flatnonzero(multiplier[:, : self.first_head] != 0), self.first_head)
+        place = step, self.quantity[row]
+        weight = 2 * multiplier[step, row] * self.factor[step, row]
+        np.add.at(pull, place, weight * values.quantity[place])
+        pull[:, self.line_current] = pull[:, self.line_voltage].conj() * probed[:, self.line_voltage]
+        pull[:, self.line_voltage] *= probed[:, self.line_current]
+        head = np.vecdot(multiplier[:, self.first_head :], self.factor[:, self.first_head :])
+        pull[:, self.source_voltage] = head[:, None] * probed[:, self.source_current]
+        pull[:, self.source_current] = head[:, None] * probed[:, self.source_voltage]
+        return pull
+
+    def breach(self, g: np.ndarray) -> np.ndarray:
+        """The limits' own `excess`, (steps, rows)."""
+        return 2 * g / (1 + np.sqrt(np.maximum(1 + 2 * self._bend * g, 0)))
+
+    def level(self, breach: np.ndarray) -> np.ndarray:
+        """The inverse of `breach`."""
+        return breach + self._bend * breach**2 / 2
+
+    def of(self, by_limit: list[np.ndarray]) -> np.ndarray:
+        """(steps, rows), from an array (2, steps, places) for each limit. The tariff gets zeros."""
+        table = np.zeros(self.factor.shape, by_limit[0].dtype)
+        for k, values in enumerate(by_limit):
+            own = np.flatnonzero(self.limit == k)
+            table[:, own] = values[self.side[own], :, self.place[own]].T
+        return table
+
+    def by_limit(self, values: RowValues, multiplier: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The multipliers of each limit's own `excess`, (2, steps, places)."""
+        table = multiplier * self.present / values.worth
+        parts = tuple(np.zeros((2, len(table), len(limit))) for limit in self.limits)
+        for k, part in enumerate(parts):
+            own = np.flatnonzero(self.limit == k)
+            part[self.side[own], :, self.place[own]] = table[:, own].T
+        return parts
+
+    def _build_probes(
+        self, case: Case, magnitudes: list[Magnitude], flows: list[Flow], has_head: bool
+    ) -> None:
+        feeder = case.feeder
+        source = np.unique(feeder.source_admittance.nonzero()[0]) if has_head else np.zeros(0, int)
+        self._norton = feeder.source_current[source]
+        others = []
+        if flows or has_head:
+            nodes = sparse.eye_array(feeder.size, format="csr") / 1e3
+            others = [nodes[flow.node] for flow in flows] + [flow.current for flow in flows]
+            others += [nodes[source], -feeder.source_admittance[source]]
+        parts = [limit.matrix for limit in magnitudes] + [Stepwise.of(m) for m in others]
+        self.probes = Matrix(feeder, parts, 1e3)
+        ends = np.cumsum([sum(map(len, magnitudes)), *[sum(map(len, flows))] * 2, *[len(source)] * 2])
+        runs = [slice(*pair) for pair in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True)]
+        self.line_voltage, self.line_current, self.source_voltage, self.source_current = runs
+
+    def _append(self, side: int, quantity: int) -> int:
+        self.limit, self.side = np.r_[self.limit, -1], np.r_[self.side, side]
+        self.place, self.quantity = np.r_[self.place, 0], np.r_[self.quantity, quantity]
+        self.size += 1
+        return self.size - 1
+
+    def _shape_rows(self, side: np.ndarray, scale: np.ndarray) -> None:
+        """g = factor * (|q|^2, or the head's kW) - offset"""
+        self.present = np.isfinite(side)
+        side, sign = np.where(self.present, side, 1.0), (2 * self.side - 1) * self.present
+        squared = np.arange(self.size) < self.first_head
+        side = np.where(squared, np.maximum(side, LEAST_SIDE * scale), side)
+        self.factor = np.ascontiguousarray(sign / (scale * np.where(squared, 2 * side, 1)))
+        self._offset = np.where(self.present, sign * side / (scale * (1 + squared)), 1).copy()
+        self._bend = self.factor * (2 * scale**2 * squared)
+
+
+def _sides(limit: Limit) -> np.ndarray:
+    """(2, steps, places). A magnitude cannot fall below a side of zero."""
+    low = limit.low if isinstance(limit, Head) else np.where(limit.low > 0, limit.low, -np.inf)
+    return np.array([low, limit.high])
+
+
+def _tariff_rows(case: Case) -> tuple[bool, bool]:
+    """Whether exports earn less than imports cost, and whether the peak is charged."""
+    if case.settings.objective != "energy_cost":
+        return False, False
+    has_export = (case.column("export_price") < case.column("price")).any()
+    return bool(has_export), case.settings.demand_charge_per_kw > 0

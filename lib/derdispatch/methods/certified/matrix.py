@@ -1,0 +1,123 @@
+"""A sparse matrix that moves with the positions, laid out for compiled loops."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from derdispatch.methods.certified.compiling import compiled, load
+from derdispatch.methods.certified.ordering import INDEX
+from derdispatch.model.feeder import Feeder
+from derdispatch.model.network import Stepwise, term_devices
+
+
+class Entries(NamedTuple):
+    """Values that differ at each step. Those at the same place add up."""
+
+    row: np.ndarray
+    column: np.ndarray
+    value: np.ndarray  # (steps, entries)
+
+
+class Compressed(NamedTuple):
+    """The rows of a settled matrix."""
+
+    start: np.ndarray
+    column: np.ndarray
+    value: np.ndarray
+
+
+class Matrix:
+    """Stepwise matrices over the nodes, one below the other. Each moving entry has one device."""
+
+    def __init__(self, feeder: Feeder, parts: Sequence[Stepwise], scale: float = 1.0) -> None:
+        base = sparse.vstack([p.base for p in parts], "csr") if len(parts) > 1 else parts[0].base
+        self.shape = base.shape
+        self.base = Compressed(
+            base.indptr.astype(INDEX), base.indices.astype(INDEX), base.data.astype(complex) * scale
+        )
+        owner, above = term_devices(feeder), 0
+        places, terms = [np.zeros((3, 0), int)], [np.zeros((len(owner), 0), complex)]
+        for part in parts:
+            if part.terms.size:
+                term, row, column = part.terms.nonzero()
+                device, row, column = np.unique([owner[term], row, column], axis=1)
+                places.append(np.array([device, above + part.rows[row], part.columns[column]]))
+                terms.append(part.terms[:, row, column] * (owner[:, None] == device) * scale)
+            above += part.base.shape[0]
+        self.device, self.row, self.column = np.concatenate(places, axis=1).astype(INDEX)
+        self._terms = np.concatenate(terms, axis=1)
+        self.moved = entries([], [], np.zeros((0, 0)))
+
+    def at(self, weights: np.ndarray | None) -> Self:
+        """For the terms' weights, (steps, terms). None is settled."""
+        other = copy(self)
+        other.moved = entries([], [], np.zeros((0, 0)))
+        if weights is not None:
+            other.moved = Entries(self.row, self.column, self.change(weights))
+        return other
+
+    def change(self, weights: np.ndarray) -> np.ndarray:
+        """The moving entries, or their derivatives from the weights' derivatives."""
+        return weights @ self._terms
+
+    def __call__(self, x: np.ndarray, centred: bool = False) -> np.ndarray:
+        """`centred` is for a square matrix whose rows nearly sum to zero: across a switch of 1e7
+        siemens, products of whole voltages would leave watts of rounding noise."""
+        result = np.empty((len(x), self.shape[0]), complex)
+        _multiply(self.base, self.moved, dense(x), centred, result)
+        return result
+
+    def add_adjoint(self, y: np.ndarray, total: np.ndarray) -> None:
+        """total += M^H y, where most of y is zero."""
+        _add_adjoint(self.base, self.moved, dense(y), total)
+
+
+def dense(x: np.ndarray, kind: type = complex) -> np.ndarray:
+    """The one type of array that the loops are compiled for."""
+    return np.require(x, kind, "CW")
+
+
+def entries(row: np.ndarray | list, column: np.ndarray | list, value: np.ndarray) -> Entries:
+    return Entries(np.array(row, INDEX), np.array(column, INDEX), dense(value))
+
+
+@compiled
+def _multiply(
+    base: Compressed, moved: Entries, x: np.ndarray, centred: bool, result: np.ndarray
+) -> None:
+    start, column, value = base
+    sums = np.zeros(result.shape[1], np.complex128)
+    for row in range(len(sums) if centred else 0):
+        for e in range(start[row], start[row + 1]):
+            sums[row] += value[e]
+    for t in range(len(x)):
+        for row in range(len(sums)):
+            centre = x[t, row] if centred else 0j
+            total = sums[row] * centre
+            for e in range(start[row], start[row + 1]):
+                total += value[e] * (x[t, column[e]] - centre)
+            result[t, row] = total
+        for e in range(len(moved.row)):
+            result[t, moved.row[e]] += moved.value[t, e] * x[t, moved.column[e]]
+
+
+@compiled
+def _add_adjoint(base: Compressed, moved: Entries, y: np.ndarray, total: np.ndarray) -> None:
+    start, column, value = base
+    for t in range(len(y)):
+        for row in range(y.shape[1]):
+            if y[t, row] != 0:
+                for e in range(start[row], start[row + 1]):
+                    total[t, column[e]] += value[e].conjugate() * y[t, row]
+        for e in range(len(moved.row)):
+            total[t, moved.column[e]] += moved.value[t, e].conjugate() * y[t, moved.row[e]]
+
+
+# Examples of each type, for loading the loops that take them.
+INDICES, TABLE = np.zeros(0, INDEX), np.zeros((0, 0), complex)
+ENTRIES, COMPRESSED = Entries(INDICES, INDICES, TABLE), Compressed(INDICES, INDICES, TABLE.ravel())
+load(_multiply, COMPRESSED, ENTRIES, TABLE, False, TABLE)
+load(_add_adjoint, COMPRESSED, ENTRIES, TABLE, TABLE)
