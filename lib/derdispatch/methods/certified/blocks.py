@@ -8,39 +8,39 @@ by that. Nothing is pivoted, as a passive network's admittance needs none.
 
 import numpy as np
 
-from derdispatch.methods.certified.compiling import compiled
+from derdispatch.methods.certified.compiling import inner
 from derdispatch.methods.certified.ordering import Pattern
 
 Block = tuple[float, float, float, float]
 
 
-@compiled
+@inner
 def get(blocks: np.ndarray, slot: int) -> Block:
     return blocks[slot, 0], blocks[slot, 1], blocks[slot, 2], blocks[slot, 3]
 
 
-@compiled
+@inner
 def put(blocks: np.ndarray, slot: int, m: Block) -> None:
     blocks[slot, 0], blocks[slot, 1], blocks[slot, 2], blocks[slot, 3] = m
 
 
-@compiled
+@inner
 def add(blocks: np.ndarray, slot: int, factor: float, m: Block) -> None:
     a, b, c, d = get(blocks, slot)
     put(blocks, slot, (a + factor * m[0], b + factor * m[1], c + factor * m[2], d + factor * m[3]))
 
 
-@compiled
+@inner
 def of(z: complex) -> Block:
     return z.real, -z.imag, z.imag, z.real
 
 
-@compiled
+@inner
 def transposed(m: Block) -> Block:
     return m[0], m[2], m[1], m[3]
 
 
-@compiled
+@inner
 def product(m: Block, n: Block) -> Block:
     return (
         m[0] * n[0] + m[1] * n[2],
@@ -50,12 +50,12 @@ def product(m: Block, n: Block) -> Block:
     )
 
 
-@compiled
+@inner
 def apply(m: Block, z: complex) -> complex:
     return complex(m[0] * z.real + m[1] * z.imag, m[2] * z.real + m[3] * z.imag)
 
 
-@compiled
+@inner
 def restore(pattern: Pattern, blocks: np.ndarray, source: np.ndarray, scale: float, k: int) -> None:
     """Take the slots of rank k and later from `source`, times `scale`."""
     for slot in range(np.uint64(k + 2 * pattern.start[k]), np.uint64(len(blocks))):
@@ -63,7 +63,7 @@ def restore(pattern: Pattern, blocks: np.ndarray, source: np.ndarray, scale: flo
             blocks[slot, part] = scale * source[slot, part]
 
 
-@compiled
+@inner
 def eliminate(pattern: Pattern, blocks: np.ndarray, first: int, last: int) -> None:
     start, pair = pattern.start, pattern.pair
     one, two = np.uint64(1), np.uint64(2)
@@ -83,7 +83,7 @@ def eliminate(pattern: Pattern, blocks: np.ndarray, first: int, last: int) -> No
                 at += one
 
 
-@compiled
+@inner
 def condense(pattern: Pattern, form: np.ndarray, factors: np.ndarray, first: int, last: int) -> None:
     """Substitute eliminated nodes, which nothing feeds, into a symmetric form's upper triangle."""
     start, pair = pattern.start, pattern.pair
@@ -105,7 +105,7 @@ def condense(pattern: Pattern, form: np.ndarray, factors: np.ndarray, first: int
                 at += one
 
 
-@compiled
+@inner
 def forward(pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int) -> None:
     start, later = pattern.start, pattern.later
     one, two = np.uint64(1), np.uint64(2)
@@ -115,7 +115,7 @@ def forward(pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int) ->
             x[later[e]] -= apply(get(factors, k + two * e + two), own)
 
 
-@compiled
+@inner
 def backward(pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int, last: int) -> None:
     start, later = pattern.start, pattern.later
     one, two = np.uint64(1), np.uint64(2)
@@ -127,7 +127,7 @@ def backward(pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int, l
         x[k] = own
 
 
-@compiled
+@inner
 def forward_transposed(
     pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int, last: int
 ) -> None:
@@ -139,7 +139,7 @@ def forward_transposed(
             x[later[e]] -= apply(transposed(get(factors, k + two * e + one)), own)
 
 
-@compiled
+@inner
 def backward_transposed(
     pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int, last: int
 ) -> None:

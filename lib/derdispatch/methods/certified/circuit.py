@@ -8,10 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from derdispatch.methods.certified import blocks
 from derdispatch.methods.certified.matrix import INDICES, TABLE, Matrix
 from derdispatch.methods.certified.ordering import INDEX, Ordering
-from derdispatch.methods.certified.sweeps import Grid
+from derdispatch.methods.certified.sweeps import Grid, prepare
 from derdispatch.model.case import Case
 from derdispatch.model.feeder import GROUND, merge_terminals
 from derdispatch.model.network import Network, Stepwise
@@ -48,10 +47,8 @@ class Circuit:
         )
         pattern, plus, minus = ordering.pattern, self.terminals.plus, self.terminals.minus
         reduced, self.reduced_form = (1e3 * ordering.blocks(m.base) for m in (admittance, form))
-        blocks.eliminate(pattern, reduced, 0, pattern.active)
-        blocks.condense(pattern, self.reduced_form, reduced, 0, pattern.active)
-        factors = reduced.copy()
-        blocks.eliminate(pattern, factors, pattern.active, pattern.moving)
+        factors = np.empty_like(reduced)
+        prepare(pattern, reduced, factors, self.reduced_form)
         ends = np.stack([plus, minus], axis=1)
         self.grid = Grid(
             pattern,

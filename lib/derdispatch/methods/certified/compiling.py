@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 # Division by zero gives inf as in numpy, and nothing is reordered but for fused multiply-adds.
-OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 THREAD_WORK = 40_000
 
 
@@ -20,15 +21,23 @@ def compiled(function: Callable[..., Any]) -> Any:
     """numba's cache lies beside the source or in the home folder, and it refuses to start if
     both are read-only. Then a temporary folder serves, or else no cache at all."""
     with suppress(RuntimeError):
-        return numba.njit(cache=True, **OPTIONS)(function)
+        return numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     configured = numba.config.CACHE_DIR
     try:
         numba.config.CACHE_DIR = _private_folder()
-        return numba.njit(cache=True, **OPTIONS)(function)
+        return numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     except (RuntimeError, OSError):
-        return numba.njit(**OPTIONS)(function)
+        return numba.njit(nogil=True, **OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = configured
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """A part of compiled loops that makes no array, and so needs no counts of references.
+
+    The cache notices an edit only in a loop's own file: after one here, touch its callers' files.
+    """
+    return register_jitable(_nrt=False, no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
 def load(function: Any, *examples: Any) -> None:

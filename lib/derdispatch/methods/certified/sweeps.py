@@ -11,7 +11,7 @@ import numpy as np
 
 from derdispatch.methods.certified import blocks
 from derdispatch.methods.certified.blocks import Block, add, apply, get, put
-from derdispatch.methods.certified.compiling import compiled, load
+from derdispatch.methods.certified.compiling import compiled, inner, load
 from derdispatch.methods.certified.matrix import INDICES, TABLE
 from derdispatch.methods.certified.ordering import Pattern
 
@@ -53,16 +53,26 @@ class Terminals(NamedTuple):
 
 
 @compiled
+def prepare(pattern: Pattern, reduced: np.ndarray, factors: np.ndarray, form: np.ndarray) -> None:
+    """Turns the admittance, in `reduced`, into a grid's two arrays, and condenses `form` alike."""
+    zero = np.int64(0)  # a literal would compile each part once more
+    blocks.eliminate(pattern, reduced, zero, pattern.active)
+    blocks.condense(pattern, form, reduced, zero, pattern.active)
+    blocks.restore(pattern, factors, reduced, 1.0, zero)
+    blocks.eliminate(pattern, factors, pattern.active, pattern.moving)
+
+
+@inner
 def square(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
-@compiled
+@inner
 def scaled(z: complex, factor: float) -> complex:
     return complex(z.real * factor, z.imag * factor)
 
 
-@compiled
+@inner
 def response(across: complex, current: complex, slope: complex) -> Block:
     """How a terminal's current follows its voltage."""
     turn = scaled(across, 1 / square(across))
@@ -71,7 +81,7 @@ def response(across: complex, current: complex, slope: complex) -> Block:
     return a.real + b.real, b.imag - a.imag, a.imag + b.imag, a.real - b.real
 
 
-@compiled
+@inner
 def stamp(matrix: np.ndarray, slots: np.ndarray, k: int, m: Block) -> None:
     add(matrix, slots[k, 0], 1.0, m)
     if slots[k, 3] != len(matrix) - 1:
@@ -80,21 +90,21 @@ def stamp(matrix: np.ndarray, slots: np.ndarray, k: int, m: Block) -> None:
         add(matrix, slots[k, 3], 1.0, m)
 
 
-@compiled
+@inner
 def _finish(grid: Grid, t: int, work: np.ndarray, first: int) -> None:
     for e in range(len(grid.moved_slot)):
         add(work, grid.moved_slot[e], 1.0, blocks.of(grid.moved[t, e]))
     blocks.eliminate(grid.pattern, work, first, len(grid.pattern.node))
 
 
-@compiled
+@inner
 def factorise_admittance(grid: Grid, t: int, work: np.ndarray) -> None:
     """`work` began as a copy of the grid's factors."""
     blocks.restore(grid.pattern, work, grid.factors, 1.0, grid.pattern.moving)
     _finish(grid, t, work, grid.pattern.moving)
 
 
-@compiled
+@inner
 def factorise_jacobian(
     grid: Grid, t: int, at: Terminals, work: np.ndarray, responses: np.ndarray
 ) -> None:
@@ -108,7 +118,7 @@ def factorise_jacobian(
     _finish(grid, t, work, grid.pattern.active)
 
 
-@compiled
+@inner
 def _draw(laws: Laws, fed: np.ndarray, t: int, at: Terminals) -> None:
     start, exponent, coefficient = laws
     across, current, slopes, bends = at
@@ -120,7 +130,7 @@ def _draw(laws: Laws, fed: np.ndarray, t: int, at: Terminals) -> None:
             if e != 0:
                 if e == 2:
                     part = scaled(part, size)
-                elif e in (1.0, 3.0):
+                elif e == 1 or e == 3:  # noqa: PLR1714
                     part = scaled(part, np.sqrt(size) * (size if e == 3 else 1.0))
                 else:
                     part = scaled(part, np.exp(np.log(size) * e / 2))
@@ -271,5 +281,4 @@ GRID = Grid(PATTERN, BLOCKS, BLOCKS, TABLE.ravel(), PLACES, PLACES, REALS, INDIC
 TERMINALS = Terminals(TABLE, TABLE, TABLE, TABLE)
 load(flow, 0, 0, GRID, Laws(INDICES, REALS, TABLE), TABLE, TABLE, 0.0, TERMINALS, TABLE)
 load(adjoint, 0, 0, GRID, TERMINALS, REALS, TABLE, 0.0, TABLE, TABLE)
-load(blocks.eliminate, PATTERN, BLOCKS, 0, 0)
-load(blocks.condense, PATTERN, BLOCKS, BLOCKS, 0, 0)
+load(prepare, PATTERN, BLOCKS, BLOCKS, BLOCKS)

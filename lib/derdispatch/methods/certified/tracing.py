@@ -12,7 +12,7 @@ import numpy as np
 
 from derdispatch.methods.certified import blocks, sweeps
 from derdispatch.methods.certified.blocks import Block, add, get, product, transposed
-from derdispatch.methods.certified.compiling import compiled, load
+from derdispatch.methods.certified.compiling import compiled, inner, load
 from derdispatch.methods.certified.matrix import (
     COMPRESSED,
     ENTRIES,
@@ -46,7 +46,7 @@ class Probes(NamedTuple):
     wanted: np.ndarray  # (steps, count); -1 is none
 
 
-@compiled
+@inner
 def _subtract(target: np.ndarray, to: int, m: Block, source: np.ndarray, at: int) -> None:
     for c in range(target.shape[2]):
         real, imaginary = source[at, 0, c], source[at, 1, c]
@@ -54,14 +54,14 @@ def _subtract(target: np.ndarray, to: int, m: Block, source: np.ndarray, at: int
         target[to, 1, c] -= m[2] * real + m[3] * imaginary
 
 
-@compiled
+@inner
 def _transform(x: np.ndarray, at: int, m: Block) -> None:
     for c in range(x.shape[2]):
         real, imaginary = x[at, 0, c], x[at, 1, c]
         x[at, 0, c], x[at, 1, c] = m[0] * real + m[1] * imaginary, m[2] * real + m[3] * imaginary
 
 
-@compiled
+@inner
 def _clear(x: np.ndarray, first: int, last: int) -> None:
     for at in range(first, last):
         for part in range(2):
@@ -69,7 +69,7 @@ def _clear(x: np.ndarray, first: int, last: int) -> None:
                 x[at, part, c] = 0.0
 
 
-@compiled
+@inner
 def _gather(half: np.ndarray, along: Entries, t: int, x: np.ndarray, first: int) -> None:
     for e in range(len(along.row)):
         to, at, value = along.column[e], along.row[e] - first, along.value[t, e]
@@ -77,7 +77,7 @@ def _gather(half: np.ndarray, along: Entries, t: int, x: np.ndarray, first: int)
             half[to, c] += value.real * x[at, 0, c] + value.imag * x[at, 1, c]
 
 
-@compiled
+@inner
 def _curvature(grid: Grid, t: int, at: Terminals, of: Lagrangian, form: np.ndarray) -> None:
     """H. A terminal adds the curvature of its priced power in the relative change of u."""
     blocks.restore(grid.pattern, form, of.form, 2 * of.weight[t], grid.pattern.active)
@@ -96,7 +96,7 @@ def _curvature(grid: Grid, t: int, at: Terminals, of: Lagrangian, form: np.ndarr
         sweeps.stamp(form, slots, k, m)
 
 
-@compiled
+@inner
 def _solve(pattern: Pattern, factors: np.ndarray, x: np.ndarray) -> None:
     start, later, first = pattern.start, pattern.later, pattern.skeleton
     for k in range(first, len(pattern.node)):
@@ -108,7 +108,7 @@ def _solve(pattern: Pattern, factors: np.ndarray, x: np.ndarray) -> None:
             _subtract(x, k - first, get(factors, k + 2 * e + 1), x, later[e] - first)
 
 
-@compiled
+@inner
 def _weigh(
     pattern: Pattern, factors: np.ndarray, form: np.ndarray, x: np.ndarray, z: np.ndarray
 ) -> None:
@@ -129,17 +129,19 @@ def _weigh(
         _transform(z, k - first, transposed(get(factors, k + 2 * start[k])))
 
 
-@compiled
+@inner
 def _probe(
-    pattern: Pattern, factors: np.ndarray, probes: Probes, t: int, x: np.ndarray, traced: np.ndarray
+    pattern: Pattern, factors: np.ndarray, probes: Probes, t: int, x: np.ndarray, place: np.ndarray, traced: np.ndarray
 ) -> None:
     """Extends x from the skeleton to the nodes that the wanted probes depend on."""
     start, later, first, rank = pattern.start, pattern.later, pattern.skeleton, probes.rank
     rows, column, value = probes.base
     moved, wanted, size = probes.moved, probes.wanted, len(pattern.node)
-    place = np.zeros(size, np.int64)
+    for k in range(first):
+        place[k] = 0
     for w in range(wanted.shape[1]):
-        if (probe := wanted[t, w]) >= 0:
+        probe = wanted[t, w]
+        if probe >= 0:
             for e in range(rows[probe], rows[probe + 1]):
                 place[rank[column[e]]] = 1
     for k in range(first):
@@ -158,7 +160,8 @@ def _probe(
             used += 1
     _clear(traced, np.int64(0), len(traced))
     for w in range(wanted.shape[1]):
-        if (probe := wanted[t, w]) >= 0:
+        probe = wanted[t, w]
+        if probe >= 0:
             for e in range(rows[probe], rows[probe + 1]):
                 _subtract(traced, w, blocks.of(-value[e]), x, place[rank[column[e]]])
             for e in range(len(moved.row)):
@@ -184,7 +187,8 @@ def trace(
     pattern, variables = grid.pattern, traced.shape[3]
     size, skeleton = len(pattern.node), pattern.skeleton
     factors, form = grid.reduced.copy(), np.empty(grid.reduced.shape)
-    responses = np.empty((len(grid.ends), 4))
+    responses, place = np.empty((len(grid.ends), 4)), np.empty(size, np.int64)
+    half = np.empty((variables, variables))
     x, z = np.empty((size, 2, variables)), np.empty((size - skeleton, 2, variables))
     for t in range(first, last):
         sweeps.factorise_jacobian(grid, t, at, factors, responses)
@@ -193,12 +197,12 @@ def trace(
             x[fed.row[e] - skeleton, 0, fed.column[e]] += fed.value[t, e].real
             x[fed.row[e] - skeleton, 1, fed.column[e]] += fed.value[t, e].imag
         _solve(pattern, factors, x)
-        _probe(pattern, factors, probes, t, x, traced[t])
+        _probe(pattern, factors, probes, t, x, place, traced[t])
         if len(hessian):
             _curvature(grid, t, at, lagrangian, form)
             blocks.condense(pattern, form, factors, pattern.active, skeleton)
             _weigh(pattern, factors, form, x, z)
-            half = np.zeros((variables, variables))
+            half.fill(0.0)
             _gather(half, fed, t, z, skeleton)
             _gather(half, lagrangian.crossed, t, x, skeleton)
             for i in range(variables):
