@@ -1,62 +1,189 @@
-"""Prices and curvature against finite differences of the independent power flow."""
+"""The state against OpenDSS, and its derivatives against differences of the replay's power flow."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.sparse.linalg import splu
+from dss import DSS
 
-from derdispatch.methods.certified import circuit as circuit_module
+from derdispatch.errors import SolverError
+from derdispatch.methods.certified import compiling
 from derdispatch.methods.certified.circuit import Circuit
-from derdispatch.methods.certified.curvature import Sensitivities
+from derdispatch.methods.certified.curvature import derivatives, gauss_newton, position_gradient
 from derdispatch.methods.certified.method import Certified
 from derdispatch.methods.certified.problem import Problem
-from derdispatch.methods.certified.rows import Rows
-from derdispatch.methods.certified.triangular import CompiledFactor
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.objectives import losses_kw, objective_value
 from derdispatch.model.powerflow import power_flow, replay
-from helpers import random_case
+from helpers import make_case, random_case, random_feeder, unit
 
 GENERAL = {"delta": True, "zip_loads": True, "between_phases": True, "three_phase": True}
+ANY_VOLTAGE = "batchedit load..* vminpu=0 vlowpu=0 vmaxpu=9"
+# A ganged regulator, a single one in series with it, and a bank, beyond bus b2 of `random_feeder`.
+DEVICES = """
+new transformer.gang phases=3 buses=[b2 r1] kvs=[4.16 4.16] kvas=[900 900] xhl=1 %loadloss=0.5
+new regcontrol.gang transformer=gang winding=2 vreg=121 band=2 ptratio=20
+new line.on bus1=r1 bus2=r2 r1=0.3 x1=0.6 r0=0.6 x0=1.4 length=1
+new line.switch bus1=r2 bus2=r3 r1=1e-4 x1=0 r0=1e-4 x0=0 c1=0 c0=0 length=1
+new transformer.one phases=1 buses=[r3.1 r4.1] kvs=[2.4 2.4] kvas=[300 300] xhl=1 %loadloss=0.5
+new regcontrol.one transformer=one winding=2 vreg=123 band=2 ptratio=20
+new capacitor.bank bus1=r3 kv=4.16 kvar=150
+new capcontrol.bank capacitor=bank element=line.on type=voltage ptratio=20 on=110 off=135
+new load.far bus1=r4.1 phases=1 kv=2.4 kw=70 kvar=30 model=4 cvrwatts=0.8 cvrvars=3
+new load.three bus1=r3 kv=4.16 conn=delta kw=150 kvar=60
+"""
+# The loads' star point is earthed through 2 kilohms, so it floats where the sweeps would throw it.
+FLOATING = """
+new circuit.star bus1=head basekv=4.16 pu=1 r1=0.01 x1=0.05 r0=0.01 x0=0.05
+new line.main bus1=head bus2=end r1=0.2 x1=0.4 r0=0.5 x0=1 length=1
+new reactor.earth bus1=end.4 phases=1 r=2000 x=0
+new load.a bus1=end.1.4 phases=1 kv=2.4 kw=100 kvar=30 model=2
+new load.b bus1=end.2.4 phases=1 kv=2.4 kw=110 kvar=30 model=2
+new load.c bus1=end.3.4 phases=1 kv=2.4 kw=90 kvar=30 model=2
+set voltagebases=[4.16]
+calcvoltagebases
+"""
 
 
-def lagrangian(case, injection, multiplier):
-    nothing = np.zeros(injection.shape)
-    dispatch = Dispatch(injection.real, injection.imag, nothing, nothing)
-    voltage = replay(case, dispatch)
-    rows = (multiplier * Rows(case).at(voltage / 1e3).excess).sum()
-    return objective_value(case, dispatch, voltage), rows
+def moving_case(folder, seed, **settings):
+    script = random_feeder(seed, delta=True, zip_loads=True)[0]
+    script = script.replace("set voltagebases", DEVICES + "set voltagebases")
+    units = [unit("r4", "a"), unit("r3", "bc"), unit("b2", "abc")]
+    profiles = {"load": [0.4, 1, 0.8], "price": [0.1, -0.05, 0.3]}
+    case = make_case(folder, script, units, profiles, **settings)
+    rng, devices = np.random.default_rng(seed), case.feeder.devices
+    assert len(devices) == 3
+    return case.at(np.array([rng.integers(d.lowest, d.highest + 1, 3) for d in devices], float).T)
+
+
+def opendss_volts(case, step):
+    engine = DSS.NewContext()
+    commands = [*case.feeder.path.read_text().splitlines(), "set controlmode=off", ANY_VOLTAGE]
+    for k, device in enumerate(case.feeder.devices):
+        position = case.positions[step, k]
+        setting = f"wdg=2 tap={1 + position / 160}" if device.is_regulator else ""
+        commands.append(f"edit {device.element} " + (setting or f"states=[{position:.0f}]"))
+    commands += [f"set loadmult={case.column('load')[step]} tolerance=1e-10 maxiter=200", "solve"]
+    for command in commands:
+        engine.Text.Command = command
+    circuit = engine.ActiveCircuit
+    assert circuit.Solution.Converged
+    volts = dict(zip(circuit.AllNodeNames, circuit.AllBusVolts.view(complex), strict=True))
+    return np.array([volts[f"{bus}.{number}"] for bus, number in case.feeder.node_index])
+
+
+def dispatch_of(injection):
+    return Dispatch(injection.real, injection.imag, *np.zeros((2, *injection.shape)))
+
+
+def idle_state(case):
+    return Problem(case, Circuit(case)).state(np.zeros((case.steps, len(case.units))), None, 1e-11)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_both_power_flows_match_opendss_at_random_positions(tmp_path, seed):
+    case = moving_case(tmp_path, seed)
+    expected = np.array([opendss_volts(case, step) for step in range(case.steps)])
+    assert 1e3 * idle_state(case).voltage == pytest.approx(expected, abs=2e-3)
+    assert replay(case, Dispatch.idle(case)) == pytest.approx(expected, abs=2e-3)
+
+
+def test_a_floating_neutral(tmp_path):
+    case = make_case(tmp_path, FLOATING, profiles={"load": [0.3, 1.5]})
+    expected = np.array([opendss_volts(case, step) for step in range(case.steps)])
+    assert 1e3 * idle_state(case).voltage == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("share", [0.999, 1.001])
+def test_the_state_reaches_the_nose_of_the_voltage_curve(tmp_path, share):
+    script = """
+    new circuit.r phases=1 bus1=head.1 basekv=1 pu=1 r1=0 x1=1e-9 r0=0 x0=1e-9
+    new line.r bus1=head.1 bus2=end.1 phases=1 rmatrix=[1] xmatrix=[0] cmatrix=[0] length=1
+    set voltagebases=[1.7320508]
+    calcvoltagebases
+    """
+    case = make_case(tmp_path, script, horizon_steps=1)
+    problem, drawn = Problem(case, Circuit(case)), np.array([[-250.0 * share]])  # V^2 / 4 R
+    if share > 1:
+        with pytest.raises(SolverError, match="no power flow at step 1"):
+            problem.state(drawn, None, 1e-10)
+    else:
+        across = problem.state(drawn, None, 1e-10).across
+        assert abs(across[0, 0]) == pytest.approx((1 + np.sqrt(1 - share)) / 2, rel=1e-6)
 
 
 @pytest.mark.parametrize("objective", ["losses", "paper_losses", "energy_cost"])
-@pytest.mark.parametrize("seed", range(2))
-def test_gradient_and_hessian(tmp_path, seed, objective):
-    case = random_case(tmp_path, seed, loops=seed, objective=objective, **GENERAL)
-    case = case.with_settings(line_limits_kva={"l2": 200})
-    problem, rng = Problem(case, Circuit(case), Rows(case)), np.random.default_rng(seed)
-    shape = case.steps, len(case.units)
-    injection, direction = (rng.normal(size=shape) + 1j * rng.normal(size=shape) for _ in range(2))
-    injection, direction = 20 * injection, 0.2 * direction
-    multiplier = rng.uniform(0, 5, (case.steps, problem.rows.size))
+@pytest.mark.parametrize("moves", [False, True])
+def test_gradient_jacobian_and_hessian(tmp_path, moves, objective):
+    if moves:
+        case = moving_case(tmp_path, 1, objective=objective)
+        case = replace(case, free_moves=np.ones(3))
+    else:
+        case = random_case(tmp_path, 1, loops=1, objective=objective, **GENERAL)
+    limits = {"line_limits_kva": {"l2": 200}, "import_limit_kw": 400, "export_limit_kw": 50}
+    case = case.but(thermal_limits="ratings", **limits)
+    problem, rng = Problem(case, Circuit(case)), np.random.default_rng(0)
+    rows, units = problem.rows, len(case.units)
+    injection = 20 * (rng.normal(size=(3, units)) + 1j * rng.normal(size=(3, units)))
+    multiplier = rng.uniform(0, 5, (3, rows.size))
+    watched = rng.permuted(np.tile(np.arange(rows.size), (3, 1)), axis=1)
 
     state = problem.state(injection, None, 1e-12)
-    values = problem.rows.at(state.voltage)
+    values = rows.at(state.voltage)
     price = problem.prices(state, problem.node_pull(state, values, multiplier), None, 1e-12)
-    gradient = -((problem.circuit.gather @ price.T).T + problem.tariff)
-    sensitivities = Sensitivities(problem, state, injection)
-    every_row = np.tile(np.arange(problem.rows.size), (case.steps, 1))
-    hessian = sensitivities.curvature(state, price)
-    hessian += sensitivities.rows(values, every_row, multiplier)[1]
+    by_unit = -((problem.circuit.gather @ price.T).T + problem.tariff)
+    gradient = np.c_[by_unit.real, by_unit.imag]
+    if moves:
+        gradient = np.c_[gradient, position_gradient(problem, state, price, values, multiplier)]
+    on_watched = np.take_along_axis(multiplier, watched, 1)
+    hessian, jacobian = derivatives(problem, state, price, values, watched, on_watched)
 
-    below, at, above = (
-        np.dot(
-            lagrangian(case, injection + h * direction, multiplier), [1 / problem.to_objective, 1]
-        )
-        for h in (-1, 0, 1)
+    def replayed(move):
+        """The Lagrangian and the rows, from the limits' own definitions."""
+        dispatch = dispatch_of(injection + move[:, :units] + 1j * move[:, units : 2 * units])
+        there = case.at(case.positions + move[:, 2 * units :]) if moves else case
+        voltage = replay(there, dispatch)
+        g = rows.level(rows.of([limit.excess(voltage) for limit in there.limits]))
+        value = objective_value(there, dispatch, voltage) / problem.to_objective
+        return value + (multiplier * g).sum(), np.take_along_axis(g, watched, 1)
+
+    is_unit = np.arange(gradient.shape[1]) < 2 * units
+    for size in [(1, 0), (0, 0.02), (0.3, 0.02)] if moves else [(1, 0)]:
+        move = rng.normal(size=gradient.shape) * np.where(is_unit, *size)
+        below, at, above = (replayed(h * move) for h in (-1, 0, 1))
+        assert np.take_along_axis(values.excess, watched, 1) == pytest.approx(at[1], abs=1e-6)
+        assert np.vdot(gradient, move) == pytest.approx((above[0] - below[0]) / 2, rel=1e-4)
+        rise = (move[:, None] @ jacobian)[:, 0]
+        assert rise == pytest.approx((above[1] - below[1]) / 2, rel=1e-3, abs=1e-7)
+        bend = np.einsum("ti,tij,tj->", move, hessian, move)
+        assert bend == pytest.approx(above[0] - 2 * at[0] + below[0], rel=1e-3)
+
+
+def test_a_side_may_be_absent_at_some_steps(tmp_path):
+    case = random_case(tmp_path, 0, voltage_min_pu=0)
+    high = np.where(np.arange(3)[:, None] == 1, 0.99, np.inf) + 0 * case.limits[0].high
+    case = replace(case, extra_limits=(replace(case.limits[0], name="band", high=high),))
+    rows, voltage = Problem(case, Circuit(case)).rows, idle_state(case).voltage
+    values, band = rows.at(voltage), rows.limit == 1
+    assert rows.side.all()
+    assert (values.excess[::2, band] == -1).all()
+    expected = case.limits[1].excess(1e3 * voltage)[1, 1]
+    assert rows.breach(values.excess)[1, band] == pytest.approx(expected)
+    multipliers = rows.by_limit(values, np.ones(values.excess.shape))[1]
+    assert multipliers[1, 1] == pytest.approx((expected + 0.99) / 0.99)
+    assert not multipliers[:, ::2].any()
+
+
+def test_gauss_newton_is_convex_and_near_the_hessian(tmp_path):
+    case = random_case(tmp_path, 0, **GENERAL)
+    problem, state, none = Problem(case, Circuit(case)), idle_state(case), np.zeros((3, 0), int)
+    price = problem.prices(state, problem.node_pull(state, None, none), None, 1e-10)
+    exact, rough = (
+        derivatives(problem, state, price, None, none, none)[0],
+        gauss_newton(problem, state),
     )
-    assert np.vdot(gradient, direction).real == pytest.approx((above - below) / 2, rel=1e-5)
-    flat = np.c_[direction.real, direction.imag]
-    bend = np.einsum("ti,tij,tj->", flat, hessian, flat)
-    assert bend == pytest.approx(above - 2 * at + below, rel=5e-3)
+    assert np.linalg.eigvalsh(rough).min() > -1e-9 * rough.max()
+    assert np.abs(rough - exact).max() < 0.1 * exact.max()
 
 
 def test_nodal_prices_are_marginal_losses(tmp_path):
@@ -74,22 +201,8 @@ def test_nodal_prices_are_marginal_losses(tmp_path):
     assert solution.nodal_price[0, node] == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("transpose", ["N", "H"])
-def test_compiled_solves_match_superlu(tmp_path, transpose):
-    matrix = Circuit(random_case(tmp_path, 0, buses=20, loops=2)).admittance
-    matrix.data *= np.random.default_rng(0).uniform(0.5, 2, matrix.nnz)  # no longer symmetric
-    right = np.random.default_rng(1).normal(size=(matrix.shape[0], 3)) * (1 + 2j)
-    factor = splu(matrix)
-    expected = factor.solve(right, transpose)
-    assert CompiledFactor(factor).solve(right, transpose) == pytest.approx(expected, rel=1e-8)
-
-
-def test_the_large_feeder_path_gives_the_same_answer(tmp_path, monkeypatch):
-    case = random_case(tmp_path, 3, buses=14, voltage_min_pu=1.0, **GENERAL)
-    small = Certified().solve(case)
-    monkeypatch.setattr(circuit_module, "DENSE_ENTRIES", 0)
-    monkeypatch.setattr(circuit_module, "COMPILED_NODES", 0)
-    monkeypatch.setattr("derdispatch.methods.certified.dissection.WHOLE_NODES", 0)
-    monkeypatch.setattr("derdispatch.methods.certified.dissection.PART_NODES", 6)
-    monkeypatch.setattr("derdispatch.methods.certified.curvature.SENSITIVITY_ENTRIES", 1)
-    assert Certified().solve(case).lower_bound == pytest.approx(small.lower_bound, rel=1e-5)
+def test_a_second_core_changes_no_digit(tmp_path, monkeypatch):
+    case = moving_case(tmp_path, 0)
+    alone = idle_state(case).voltage
+    monkeypatch.setattr(compiling, "THREAD_WORK", 0)
+    assert (idle_state(case).voltage == alone).all()

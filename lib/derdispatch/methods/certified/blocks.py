@@ -84,7 +84,9 @@ def eliminate(pattern: Pattern, blocks: np.ndarray, first: int, last: int) -> No
 
 
 @inner
-def condense(pattern: Pattern, form: np.ndarray, factors: np.ndarray, first: int, last: int) -> None:
+def condense(
+    pattern: Pattern, form: np.ndarray, factors: np.ndarray, first: int, last: int
+) -> None:
     """Substitute eliminated nodes, which nothing feeds, into a symmetric form's upper triangle."""
     start, pair = pattern.start, pattern.pair
     one, two = np.uint64(1), np.uint64(2)

@@ -80,7 +80,9 @@ class Circuit:
     def _tiers(self) -> np.ndarray:
         feeder, sites = self.feeder, self.units.terminals
         tier = np.zeros(feeder.size + 1, int)  # the last is the ground's
-        tier[np.r_[self.terminals.plus, self.terminals.minus, feeder.source_current.nonzero()[0]]] = 1
+        tier[
+            np.r_[self.terminals.plus, self.terminals.minus, feeder.source_current.nonzero()[0]]
+        ] = 1
         tier[np.r_[sites.plus, sites.minus]] = 2
         for device in feeder.devices:
             tier[device.nodes] = 3

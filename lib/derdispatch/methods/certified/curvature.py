@@ -68,7 +68,10 @@ def position_gradient(
 def gauss_newton(problem: Problem, state: State) -> np.ndarray:
     """The losses' curvature if the voltages followed the units' kW and kvar linearly."""
     fed, nothing = _unit_currents(problem, state), entries([], [], np.zeros((0, 0)))
-    convex, none = problem.priced(problem.weight[:, 0].clip(0) * problem.typical_price), 0 * state.across
+    convex, none = (
+        problem.priced(problem.weight[:, 0].clip(0) * problem.typical_price),
+        0 * state.across,
+    )
     convex.tariff = 0 * convex.tariff
     wanted, count = np.zeros((len(none), 0), int), 2 * len(problem.case.units)
     hessian, _ = _trace(convex, state, none, fed, nothing, wanted, count, True)
@@ -137,7 +140,9 @@ class _Moves:
         multiplier: np.ndarray,
     ) -> None:
         circuit, self.problem, self.voltage = problem.circuit, problem, state.voltage
-        at_nodes = problem.current_prices(state, problem.node_pull(state, values, multiplier), price)
+        at_nodes = problem.current_prices(
+            state, problem.node_pull(state, values, multiplier), price
+        )
         # The matrix, y at its moving entries, and how often v is in the term.
         self.terms: list[tuple[Matrix, np.ndarray, int]] = [
             (circuit.form, problem.weight * state.voltage[:, circuit.form.row], 2),
@@ -145,7 +150,9 @@ class _Moves:
         ]
         if values is not None:
             probes = problem.rows.probes
-            self.terms.append((probes, problem.rows.probe_pull(values, multiplier)[:, probes.row], 1))
+            self.terms.append(
+                (probes, problem.rows.probe_pull(values, multiplier)[:, probes.row], 1)
+            )
         self.slope = self._weights(1)
 
     def derivative(self, order: int) -> np.ndarray:

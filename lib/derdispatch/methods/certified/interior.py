@@ -10,7 +10,7 @@ import numpy as np
 
 from derdispatch.errors import SolverError
 from derdispatch.methods.certified import cones
-from derdispatch.methods.certified.curvature import Sensitivities, gauss_newton
+from derdispatch.methods.certified.curvature import derivatives, gauss_newton
 from derdispatch.methods.certified.elastic import ElasticRows, barrier_weights, exchange, overlooked
 from derdispatch.methods.certified.fleet import SLACK_OFFSET, Fleet
 from derdispatch.methods.certified.newton import NewtonSystem
@@ -30,7 +30,6 @@ TRUSTED_PU, MAX_HALVINGS = 0.02, 8
 GAUSS_NEWTON_PRICE = 0.25  # above this marginal loss, Gauss-Newton curvature is too rough
 GAUSS_NEWTON_ITERATIONS = 30
 SETTLED_GAP = 0.3  # from here on the voltages, and so the Gauss-Newton term, hardly move
-STALE_MOVE = 0.03  # of the fleet's rating
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +86,6 @@ class InteriorPoint:
         self.watched, self.margin_price = watched, margin_price
         self.rating = fleet.pv_kva + fleet.battery_kva
         self.row_weight = barrier_weights(watched.shape[1])
-        self._sensitivities: Sensitivities | None = None
         self._gauss_newton: np.ndarray | None = None
 
     def solve(self, start: Point | None = None, iterations: int = MAX_ITERATIONS) -> Outcome:
@@ -204,15 +202,10 @@ class InteriorPoint:
             if self._gauss_newton is None or now.gap > SETTLED_GAP:
                 self._gauss_newton = gauss_newton(problem, now.state)
             return self._gauss_newton, None
-        injection, known = self.fleet.injection(now.point.x), self._sensitivities
-        stale = (STALE_MOVE + min(now.gap, 0.5)) * self.rating.sum()
-        if known is None or np.abs(injection - known.injection).sum(axis=1).max() > stale:
-            known = self._sensitivities = Sensitivities(problem, now.state, injection)
-        curvature = known.curvature(now.state, now.price)
-        if now.values is None:
-            return curvature, None
-        jacobian, of_rows = known.rows(now.values, now.watched, now.point.row_dual[:, :-1])
-        return curvature + of_rows, jacobian
+        watched = now.values, now.watched, now.point.row_dual[:, :-1]
+        curvature, jacobian = derivatives(problem, now.state, now.price, *watched)
+        assert curvature is not None
+        return curvature, None if now.values is None else jacobian
 
     def _advance(self, now: Outcome, move: Point, length: float) -> Outcome:
         """Take the step, or a shorter one where the network strays from its linear model."""

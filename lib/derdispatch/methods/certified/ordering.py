@@ -78,7 +78,9 @@ class Ordering:
     def _slot(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
         first = np.minimum(row, column)
         entry = np.searchsorted(self._keys, first * self.size + np.maximum(row, column))
-        return first + np.where(row == column, 2 * self._start[first], 2 * entry + 1 + (row > column))
+        return first + np.where(
+            row == column, 2 * self._start[first], 2 * entry + 1 + (row > column)
+        )
 
 
 def _minimum_degree(

@@ -131,7 +131,13 @@ class Problem:
         at_nodes: np.ndarray,
     ) -> np.ndarray:
         price = np.zeros(state.across.shape, complex) if start is None else dense(start).copy()
-        given = self.grid, state.terminals, self.tariff.flatten(), dense(node_pull), float(tolerance)
+        given = (
+            self.grid,
+            state.terminals,
+            self.tariff.flatten(),
+            dense(node_pull),
+            float(tolerance),
+        )
         over_steps(sweeps.adjoint, len(price), node_pull.size, *given, price, at_nodes)
         return price
 

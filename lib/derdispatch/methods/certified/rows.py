@@ -104,11 +104,15 @@ class Rows:
     def probe_pull(self, values: RowValues, multiplier: np.ndarray) -> np.ndarray:
         """Twice the derivative of  sum(multiplier * g)  by the probes' conjugates."""
         probed, pull = values.probed, np.zeros(values.probed.shape, complex)
-        step, row = np.divmod(np.flatnonzero(multiplier[:, : self.first_head] != 0), self.first_head)
+        step, row = np.divmod(
+            np.flatnonzero(multiplier[:, : self.first_head] != 0), self.first_head
+        )
         place = step, self.quantity[row]
         weight = 2 * multiplier[step, row] * self.factor[step, row]
         np.add.at(pull, place, weight * values.quantity[place])
-        pull[:, self.line_current] = pull[:, self.line_voltage].conj() * probed[:, self.line_voltage]
+        pull[:, self.line_current] = (
+            pull[:, self.line_voltage].conj() * probed[:, self.line_voltage]
+        )
         pull[:, self.line_voltage] *= probed[:, self.line_current]
         head = np.vecdot(multiplier[:, self.first_head :], self.factor[:, self.first_head :])
         pull[:, self.source_voltage] = head[:, None] * probed[:, self.source_current]
@@ -153,7 +157,9 @@ class Rows:
             others += [nodes[source], -feeder.source_admittance[source]]
         parts = [limit.matrix for limit in magnitudes] + [Stepwise.of(m) for m in others]
         self.probes = Matrix(feeder, parts, 1e3)
-        ends = np.cumsum([sum(map(len, magnitudes)), *[sum(map(len, flows))] * 2, *[len(source)] * 2])
+        ends = np.cumsum(
+            [sum(map(len, magnitudes)), *[sum(map(len, flows))] * 2, *[len(source)] * 2]
+        )
         runs = [slice(*pair) for pair in zip(ends[:-1].tolist(), ends[1:].tolist(), strict=True)]
         self.line_voltage, self.line_current, self.source_voltage, self.source_current = runs
 

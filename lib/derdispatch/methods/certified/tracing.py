@@ -131,7 +131,13 @@ def _weigh(
 
 @inner
 def _probe(
-    pattern: Pattern, factors: np.ndarray, probes: Probes, t: int, x: np.ndarray, place: np.ndarray, traced: np.ndarray
+    pattern: Pattern,
+    factors: np.ndarray,
+    probes: Probes,
+    t: int,
+    x: np.ndarray,
+    place: np.ndarray,
+    traced: np.ndarray,
 ) -> None:
     """Extends x from the skeleton to the nodes that the wanted probes depend on."""
     start, later, first, rank = pattern.start, pattern.later, pattern.skeleton, probes.rank
