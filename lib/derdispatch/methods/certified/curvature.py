@@ -194,7 +194,7 @@ class _Moves:
 
 
 class _Watched:
-    """The probes that the watched rows need: each row's first, the flows' currents, the source's."""
+    """The probes of the watched rows: each row's first, the flows' currents, the source's."""
 
     def __init__(self, problem: Problem, watched: np.ndarray) -> None:
         rows = self.rows = problem.rows

@@ -8,13 +8,10 @@ from threadpoolctl import ThreadpoolController
 
 from derdispatch import __version__
 from derdispatch.errors import SolverError
-from derdispatch.methods.certified.bound import Multipliers, NoBoundError, lower_bound
 from derdispatch.methods.certified.circuit import Circuit
-from derdispatch.methods.certified.dissection import Dissection
 from derdispatch.methods.certified.fleet import Fleet
 from derdispatch.methods.certified.interior import Outcome
 from derdispatch.methods.certified.problem import Problem
-from derdispatch.methods.certified.rows import Rows
 from derdispatch.methods.certified.search import REPAIR_GAP, SOC_TOLERANCE_KWH, Answer, Search
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Method, Solution
@@ -29,9 +26,8 @@ class Certified:
     """Keeps the factorised network and its last answer for the next window of the same case."""
 
     def __init__(self) -> None:
-        self._case: Case | None = None
+        self._circuit: Circuit | None = None
         self._last: Answer | None = None
-        self._dissection: Dissection | None = None
         self._nlp: Method | None = None
 
     def solve(self, case: Case) -> Solution:
@@ -61,13 +57,10 @@ class Certified:
         )
 
     def _problem(self, case: Case) -> Problem:
-        known = self._case
-        same = known and known.feeder is case.feeder and known.units is case.units
-        if not (known and same and known.settings == case.settings):
-            self._case = self._last = self._dissection = None
-            self._circuit, self._rows = Circuit(case), Rows(case)
-            self._case = case
-        return Problem(case, self._circuit, self._rows)
+        if self._circuit is None or not self._circuit.serves(case):
+            self._circuit = Circuit(case)
+        self._last = None
+        return Problem(case, self._circuit)
 
     def _solve(self, problem: Problem) -> Solution:
         case, search, notes = problem.case, Search(problem), []
@@ -119,21 +112,10 @@ class Certified:
         )
 
     def _prove(self, problem: Problem, outcome: Outcome) -> tuple[float | None, str | None]:
-        multipliers = Multipliers(outcome.price, outcome.multiplier, outcome.point.energy_price)
-        try:
-            self._dissection = self._dissection or Dissection(problem.circuit, problem.rows)
-            bound = lower_bound(problem, self._dissection, outcome.state, multipliers)
-        except (NoBoundError, SolverError) as error:
-            return None, str(error)
-        return bound * problem.to_objective, None
+        return None, "none was sought"
 
     def _proves_infeasible(self, problem: Problem, outcome: Outcome) -> bool:
-        """With no objective, every feasible dispatch costs 0, so a positive bound leaves none."""
-        aimless = problem.without_objective()
-        pull = aimless.node_pull(outcome.state, outcome.values, outcome.multiplier)
-        price = aimless.prices(outcome.state, pull, None, 1e-11)
-        bound, _ = self._prove(aimless, replace(outcome, price=price))
-        return bound is not None and bound > PROOF_MARGIN_PU * outcome.multiplier.sum()
+        return False
 
     def _fall_back(self, case: Case, reason: str) -> Solution:
         from derdispatch.methods.nlp.coupled import CoupledNlp

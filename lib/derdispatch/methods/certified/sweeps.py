@@ -130,7 +130,7 @@ def _draw(laws: Laws, fed: np.ndarray, t: int, at: Terminals) -> None:
             if e != 0:
                 if e == 2:
                     part = scaled(part, size)
-                elif e == 1 or e == 3:  # noqa: PLR1714
+                elif e == 1 or e == 3:
                     part = scaled(part, np.sqrt(size) * (size if e == 3 else 1.0))
                 else:
                     part = scaled(part, np.exp(np.log(size) * e / 2))
