@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from derdispatch.app.report.comparison import VOLTAGE_KINDS, broken_steps
 from derdispatch.app.report.layout import lay_out
 from derdispatch.model.case import Case
 from derdispatch.model.result import summary
@@ -15,6 +16,7 @@ from derdispatch.model.result import summary
 # Beyond these counts the page shows a share of the steps, and says so.
 MAX_VOLTAGES = 1_500_000
 MAX_UNIT_STEPS = 200_000
+MAX_DEVICES = 48
 VOLTAGE_STEP_PU = 1e-4
 UNIT_SERIES = ("pv_kw", "pv_kvar", "battery_kw", "battery_kvar", "soc_kwh", "pv_available_kw")
 TIME_SERIES = (
@@ -23,7 +25,9 @@ TIME_SERIES = (
     "load_kw",
     "lowest_voltage_pu",
     "highest_voltage_pu",
+    "loading_percent",
     "price",
+    "export_price",
     "horizon_gap_percent",
     "step_solve_seconds",
     "step_solver_seconds",
@@ -38,11 +42,16 @@ def chart_data(result: xr.Dataset, case: Case | None) -> dict[str, Any]:
         if f"baseline_{name}" in result:
             idle, unity = result[f"baseline_{name}"]
             series |= {f"idle_{name}": _pack(idle), f"unity_{name}": _pack(unity)}
+        if f"live_{name}" in result:
+            series[f"live_{name}"] = _pack(result[f"live_{name}"])
+    exports, imports = settings.get("export_limit_kw"), settings.get("import_limit_kw")
     return {
         "steps": result.sizes["time"],
         "time": _clock(result),
         "limits": [settings["voltage_min_pu"], settings["voltage_max_pu"]],
+        "headLimits": [sign * kw for sign, kw in ((-1, exports), (1, imports)) if kw is not None],
         "series": series,
+        "devices": _devices(result),
         "units": _units(result, case),
         "network": None if case is None else _network(result, case),
     }
@@ -60,6 +69,22 @@ def _clock(result: xr.Dataset) -> dict[str, Any]:
         "full": list(time.strftime(f"%Y-%m-%d {clock}{zone}")),
         "title": "Time" if time.tz is None else f"Time ({time.tz})",
     }
+
+
+def _devices(result: xr.Dataset) -> list[dict[str, Any]]:
+    """Each regulator's and capacitor's positions in each run that moves them."""
+    if "position" not in result and "baseline_position" not in result:
+        return []
+    frozen = result.initial_position.expand_dims(time=result.sizes["time"])
+    paths = {"position": result.get("position", frozen)}
+    if "baseline_position" in result:
+        paths["idle_position"], paths["unity_position"] = result.baseline_position
+    if "live_position" in result:
+        paths["live_position"] = result.live_position
+    return [
+        {"name": name, "series": {run: _pack(path[:, k]) for run, path in paths.items()}}
+        for k, name in enumerate(result["device"].to_numpy().tolist()[:MAX_DEVICES])
+    ]
 
 
 def _units(result: xr.Dataset, case: Case | None) -> dict[str, Any]:
@@ -109,6 +134,7 @@ def _network(result: xr.Dataset, case: Case) -> dict[str, Any]:
         "voltage": _pack(np.clip(np.round(pu / VOLTAGE_STEP_PU), 0, 2**16 - 1), "<u2"),
         "voltageStep": VOLTAGE_STEP_PU,
         "broken": _broken_buses(result, layout.buses, shown),
+        "overloads": _overloads(result, case, layout.buses),
     }
 
 
@@ -123,6 +149,8 @@ def _most_strained_step(result: xr.Dataset) -> int:
         settings["voltage_min_pu"] - result.lowest_voltage_pu.to_numpy(),
         result.highest_voltage_pu.to_numpy() - settings["voltage_max_pu"],
     )
+    # A bus may have limits of its own, so the steps that break one come first.
+    strain += broken_steps(result, VOLTAGE_KINDS)
     return int(np.nan_to_num(strain, nan=-np.inf).argmax())
 
 
@@ -130,12 +158,25 @@ def _broken_buses(result: xr.Dataset, buses: list[str], shown: list[int]) -> lis
     """For each step shown, the buses where a voltage limit is broken."""
     index = {bus: k for k, bus in enumerate(buses)}
     found: dict[int, set[int]] = {step: set() for step in shown}
-    rows = result.limit_broken.to_numpy() & (result.limit_units.to_numpy() == "pu")
+    rows = result.limit_broken.to_numpy() & np.isin(result.limit_kind.to_numpy(), VOLTAGE_KINDS)
     places, steps = result.limit_where.to_numpy()[rows], result.limit_step.to_numpy()[rows]
     for place, step in zip(places.tolist(), steps.tolist(), strict=True):
         if step in found:
             found[step].add(index[place.split(".")[0]])
     return [sorted(found[step]) for step in shown]
+
+
+def _overloads(result: xr.Dataset, case: Case, buses: list[str]) -> list[dict[str, Any]]:
+    """Each overloaded element with its buses, the worst first."""
+    if "overload_element" not in result:
+        return []
+    index = {bus: k for k, bus in enumerate(buses)}
+    ends = {element.label: element.buses for element in case.feeder.elements}
+    names, percents = (result[f"overload_{key}"].values.tolist() for key in ("element", "percent"))
+    return [
+        {"text": f"{name}: {percent:.0f} %", "buses": [index[b] for b in ends[name] if b in index]}
+        for name, percent in zip(names, percents, strict=True)
+    ]
 
 
 def _pack(values: Any, dtype: str = "<f4") -> str:

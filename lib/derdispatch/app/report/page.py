@@ -11,9 +11,11 @@ from markupsafe import Markup
 
 from derdispatch.app.report import words
 from derdispatch.app.report.charts import chart_data
+from derdispatch.app.report.comparison import BILL_PARTS, runs
+from derdispatch.files.text import listing
 from derdispatch.model.breaches import COLUMNS
 from derdispatch.model.case import Case
-from derdispatch.model.limits import TOLERANCE
+from derdispatch.model.overloads import Overload
 from derdispatch.model.result import summary
 
 MAX_ROWS = 40  # of one kind of limit, or of held steps; result.nc has them all
@@ -30,7 +32,7 @@ def render_report(result: xr.Dataset, case: Case | None = None) -> str:
         lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "quantity": words.quantity, "count": words.count}
-    environment.filters["gap"] = words.gap_text
+    environment.filters |= {"gap": words.gap_text, "bound": words.bound_text, "setting": _setting}
     facts = summary(result)
     page = {
         "facts": facts,
@@ -43,7 +45,10 @@ def render_report(result: xr.Dataset, case: Case | None = None) -> str:
         page |= {
             "data": chart_data(result, case),
             "script": Markup("\n").join(map(_asset, SCRIPTS)),
-            "comparison": _comparison(result, facts),
+            "comparison": runs(result),
+            "bill_parts": BILL_PARTS,
+            "further": words.further_facts(result),
+            "overloads": _overload_rows(result),
             "units": _unit_rows(result, case),
             "limits": _limit_groups(result),
             "held": _held_steps(result),
@@ -57,46 +62,25 @@ def _asset(name: str) -> Markup:
     return Markup((files(__package__) / "assets" / name).read_text(encoding="utf-8"))
 
 
-def _comparison(result: xr.Dataset, facts: dict[str, Any]) -> list[dict[str, Any]]:
-    """This dispatch, and then each baseline. What a power flow could not solve is NaN."""
-    hours, settings = facts["step_hours"], facts["settings"]
-    names = ("losses_kw", "head_kw", "lowest_voltage_pu", "highest_voltage_pu")
-    runs = {"this dispatch": [result[name].to_numpy() for name in names]}
-    for k, label in enumerate(result.indexes.get("baseline", [])):
-        runs[label] = [result[f"baseline_{name}"].to_numpy()[k] for name in names]
-    wear = settings["throughput_cost_per_kwh"] * float(abs(result.battery_kw).sum()) * hours
-    rows: list[dict[str, Any]] = []
-    for label, (losses, head, lowest, highest) in runs.items():
-        beyond = np.fmax(settings["voltage_min_pu"] - lowest, highest - settings["voltage_max_pu"])
-        row = {
-            "label": label,
-            "losses": losses.sum() * hours,
-            "energy": head.sum() * hours,
-            "peak": head.max(),
-            "cost": None,
-            "lowest": lowest.min(),
-            "highest": highest.max(),
-            "outside": int((beyond > TOLERANCE).sum()),
-            "unsolved": bool(np.isnan(losses).any()),
-            "change": None,
-        }
-        if "price" in result:
-            row["cost"] = result.price.to_numpy() @ head * hours + (0 if rows else wear)
-        if rows and row["losses"] > 0 and rows[0]["losses"] >= 0:
-            row["change"] = 100 * (rows[0]["losses"] / row["losses"] - 1)
-        rows.append(row)
-    return rows
+def _overload_rows(result: xr.Dataset) -> list[dict[str, Any]]:
+    if "overload_element" not in result:
+        return []
+    table = pd.DataFrame({name: result[f"overload_{name}"].to_numpy() for name in Overload._fields})
+    return table.assign(time=_times(result)[table["step"]]).to_dict("records")
 
 
 def _unit_rows(result: xr.Dataset, case: Case | None) -> list[dict[str, Any]]:
     hours = result.attrs["step_hours"]
     pv_kw, battery_kw = result.pv_kw.to_numpy(), result.battery_kw.to_numpy()
+    most_kw = result.pv_available_kw.to_numpy()
+    if case is not None:  # what the inverter cannot pass is not curtailed
+        most_kw = np.minimum(most_kw, case.units.pv_kw)
     table = {
         "name": result["unit"].to_numpy(),
         "bus": result.unit_bus.to_numpy(),
         "phase": result.unit_phase.to_numpy(),
         "pv": pv_kw.sum(axis=0) * hours,
-        "curtailed": (result.pv_available_kw.to_numpy() - pv_kw).clip(0).sum(axis=0) * hours,
+        "curtailed": (most_kw - pv_kw).clip(0).sum(axis=0) * hours,
         "charged": (-battery_kw).clip(0).sum(axis=0) * hours,
         "discharged": battery_kw.clip(0).sum(axis=0) * hours,
         "final": result.soc_kwh.to_numpy()[-1],
@@ -108,8 +92,7 @@ def _unit_rows(result: xr.Dataset, case: Case | None) -> list[dict[str, Any]]:
 def _limit_groups(result: xr.Dataset) -> list[dict[str, Any]]:
     """Each kind of limit that is reached, with its places. Broken ones come first."""
     reached = pd.DataFrame({name: result[f"limit_{name}"].to_numpy() for name in COLUMNS})
-    times = result.indexes["time"].strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(":00")
-    groups = []
+    times, groups = _times(result), []
     for (broken, kind), rows in reached.groupby(["broken", "kind"], sort=False):
         places = (
             rows.sort_values("excess", ascending=False)
@@ -151,6 +134,19 @@ def _held_steps(result: xr.Dataset) -> list[dict[str, str]]:
         }
         for step in np.flatnonzero(result.held.to_numpy())
     ]
+
+
+def _times(result: xr.Dataset) -> pd.Index:
+    return result.indexes["time"].strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(":00")
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, dict):
+        pairs = [f"{key}: {_setting(each)}" for key, each in value.items()]
+        return listing(pairs, MAX_ROWS // 4) or "none"
+    if isinstance(value, list):
+        return " to ".join(map(str, value))
+    return "not set" if value is None else str(value)
 
 
 def _number(value: float | None, decimals: int = 1) -> str:

@@ -6,11 +6,10 @@ from typing import Any
 
 import xarray as xr
 
-from derdispatch.model.limits import TOLERANCE
+from derdispatch.app.report.comparison import BILL_PARTS, Run, runs
 from derdispatch.model.result import summary
 
-SLACK_PU = TOLERANCE
-
+MOST_OVERLOADS = 8  # in the summary; the report and summary.json have more
 OBJECTIVE_NAMES = {
     "losses": "losses",
     "paper_losses": "paper's measure of losses",
@@ -29,6 +28,7 @@ class Verdict:
     headline: str
     explanation: str
     violations: list[str]
+    warnings: list[str]  # reasons not to operate it that the status does not cover
 
 
 def verdict(result: xr.Dataset) -> Verdict:
@@ -37,44 +37,70 @@ def verdict(result: xr.Dataset) -> Verdict:
         headline, explanation = _closed_loop(facts)
     else:
         headline, explanation = _one_horizon(facts, "pv_kw" in result)
-    return Verdict(facts["status"], headline, explanation, facts["violations"])
+    warnings = [*_overloads(facts), *_live_controls(facts, result.sizes.get("time", 0))]
+    if facts.get("opendss_replay", "agrees") != "agrees":
+        warnings.append(f"OpenDSS replay {facts['opendss_replay']}. {facts['opendss_message']}")
+    return Verdict(facts["status"], headline, explanation, facts["violations"], warnings)
 
 
 def summary_lines(result: xr.Dataset) -> list[str]:
     """The short summary that the command line prints."""
     facts, said = summary(result), verdict(result)
-    lines = [f"{said.headline}. {said.explanation}", *(f"  - {v}" for v in said.violations)]
     rows = {"method": f"{facts['method']}, {facts['solve_seconds']:.2f} s"}
     if "pv_kw" in result:
-        if facts["objective"] != "losses":
-            value = quantity(facts["objective_value"], facts["objective_units"])
-            rows["objective"] = f"{value} ({OBJECTIVE_NAMES[facts['objective']]})"
-        rows["losses"] = quantity(facts["losses_kwh"], "kWh") + _baseline_losses(result)
-        low, high = float(result.lowest_voltage_pu.min()), float(result.highest_voltage_pu.max())
-        rows["voltage"] = f"{low:.4f} to {high:.4f} pu"
+        rows |= _totals(facts, runs(result)) | further_facts(result)
     if facts["lower_bound"] is not None:
-        rows["lower bound"] = quantity(facts["lower_bound"], facts["objective_units"])
-    lines += [f"  {label:<12}{text}" for label, text in rows.items()]
-    if facts.get("opendss_replay", "agrees") != "agrees":
-        lines.append(
-            f"warning: OpenDSS replay {facts['opendss_replay']}. {facts['opendss_message']}"
-        )
-    return lines + [f"note: {note}" for note in facts["notes"]]
+        rows["lower bound"] = bound_text(facts)
+    return [
+        f"{said.headline}. {said.explanation}",
+        *(f"  - {violation}" for violation in said.violations),
+        *(f"  {label:<12}{text}" for label, text in rows.items()),
+        *(f"warning: {warning}" for warning in said.warnings),
+        *(f"note: {note}" for note in facts["notes"]),
+    ]
+
+
+def further_facts(result: xr.Dataset) -> dict[str, str]:
+    """By label, what only some results have to tell."""
+    facts, rows = summary(result), {}
+    if curtailed := facts.get("curtailed_kwh"):
+        given = float(result.pv_kw.sum()) * facts["step_hours"]
+        share = f"{100 * curtailed / (curtailed + given):.3g} %"
+        rows["curtailed"] = f"{quantity(curtailed, 'kWh')}, {share} of what the PV could give"
+    kinds = [kind for kind in ("tap", "capacitor") if facts.get(f"{kind}_moves")]
+    if kinds:
+        rows["moves"] = ", ".join(count(facts[f"{k}_moves"], f"{k} move") for k in kinds)
+    forecast = []
+    if (cost := facts.get("forecast_error_cost")) is not None:
+        added = quantity(cost, facts["objective_units"])
+        forecast.append(f"its margin adds {added} to the {OBJECTIVE_NAMES[facts['objective']]}")
+    if (held := facts.get("forecast_error_share_held")) is not None:
+        forecast.append(f"the limits held in {100 * held:.4g} % of random draws within its error")
+    return rows | ({"forecast": "; ".join(forecast)} if forecast else {})
+
+
+def bound_text(facts: dict[str, Any]) -> str:
+    units, gap = facts["objective_units"], facts.get("gap")
+    text = quantity(facts["lower_bound"], units)
+    return text if gap is None else f"{text} (gap {quantity(_rounded_up(gap), units)})"
 
 
 def quantity(value: float, units: str) -> str:
-    number = f"{value:,.0f}" if abs(value) >= 1e6 else f"{value:,.6g}"
+    number = f"{value:,.0f}" if abs(value) >= 1e6 else f"{value + 0.0:,.6g}"
     return number if units == "currency" else f"{number} {units}"
 
 
 def gap_text(percent: float) -> str:
-    """A gap to two digits, rounded up so that it stays proven."""
-    rounded = Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(max(percent, 1e-6)))
-    return f"{rounded.normalize():f} %"
+    return f"{_rounded_up(max(percent, 1e-6)):,.7f}".rstrip("0").rstrip(".") + " %"
 
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
+
+
+def _rounded_up(gap: float) -> float:
+    """To two digits, and so that it stays proven."""
+    return float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(gap)))
 
 
 def _one_horizon(facts: dict[str, Any], has_dispatch: bool) -> tuple[str, str]:
@@ -92,15 +118,33 @@ def _one_horizon(facts: dict[str, Any], has_dispatch: bool) -> tuple[str, str]:
             else "The method gave no least-violating dispatch."
         )
         return "Infeasible", f"{proof} {saved}"
-    if facts["gap_percent"] is None:
-        reason = facts["no_bound_reason"].rstrip(".")
-        return "Feasible", f"Every limit holds. There is no proven bound: {reason}."
-    gap, objective = gap_text(facts["gap_percent"]), OBJECTIVE_NAMES[facts["objective"]]
-    return (
-        facts["status"].capitalize(),
-        f"Every limit holds, and it is proven that no dispatch can lower the {objective} "
-        f"by more than {gap}.",
-    )
+
+    def proven(percent: float) -> str:
+        objective = OBJECTIVE_NAMES[facts["objective"]]
+        return (
+            f"is proven that no dispatch can lower the {objective} by more than {gap_text(percent)}"
+        )
+
+    holds, gap = _holds(facts, "hold"), facts["gap_percent"]
+    held_gap = facts.get("gap_at_these_positions_percent")
+    moving = facts["settings"]["controls"] in ("automatic", "optimised") and held_gap is not None
+    sentences = [f"{holds}."]
+    if gap is not None and moving:
+        sentences.append(f"Over all positions of the taps and capacitors, it {proven(gap)}.")
+        sentences.append(f"At these positions the gap is at most {gap_text(held_gap)}.")
+    elif gap is not None:
+        plain = holds == "Every limit holds"
+        sentences = [f"{holds}{', and it' if plain else '. It'} {proven(gap)}."]
+    else:
+        if moving:
+            sentences.append(
+                f"With the taps and capacitors as they are here, it {proven(held_gap)}."
+            )
+        scope = " over other positions" if moving else ""
+        sentences.append(
+            f"There is no proven bound{scope}: {facts['no_bound_reason'].rstrip('.')}."
+        )
+    return facts["status"].capitalize(), " ".join(sentences)
 
 
 def _closed_loop(facts: dict[str, Any]) -> tuple[str, str]:
@@ -108,29 +152,85 @@ def _closed_loop(facts: dict[str, Any]) -> tuple[str, str]:
     if facts["status"] == "failed":
         return "Failed", "The method gave no dispatch at any step."
     run = f"{count(steps, 'step')} applied to {facts['plant']}"
+    if facts.get("ran_on_actual"):
+        run += ", planned on the forecast and run on the actual profiles"
     if held:
         run += f"; {held} of them had no feasible dispatch and held a safe set-point"
     if facts["status"] == "infeasible":
-        return "Limits broken", f"{run}. The set-points that were applied broke a limit."
+        broken = facts.get("broken_steps")
+        often = f" in {broken} of {count(steps, 'step')}" if broken else ""
+        return "Limits broken", f"{run}. The set-points that were applied broke a limit{often}."
     return (
         "Feasible",
-        f"{run}. Every limit held. A closed-loop run has no proven bound of its own; "
+        f"{run}. {_holds(facts, 'held')}. A closed-loop run has no proven bound of its own; "
         "each step's bound is for that step's horizon.",
     )
 
 
-def _baseline_losses(result: xr.Dataset) -> str:
-    if "baseline_losses_kw" not in result:
-        return ""
-    totals = result.baseline_losses_kw.sum("time", skipna=False) * result.attrs["step_hours"]
-    settings = summary(result)["settings"]
-    breaks = (result.baseline_lowest_voltage_pu < settings["voltage_min_pu"] - SLACK_PU) | (
-        result.baseline_highest_voltage_pu > settings["voltage_max_pu"] + SLACK_PU
-    )
-    columns = totals.baseline.to_numpy(), totals.to_numpy(), breaks.any("time").to_numpy()
+def _holds(facts: dict[str, Any], verb: str) -> str:
+    """That the limits hold, with whatever would make the bare claim mislead."""
+    live, overloads = facts.get("live_replay", "holds"), len(facts.get("overloads", []))
+    if live == "holds" and not overloads:
+        return f"Every limit {'holds' if verb == 'hold' else verb}"
+    text = f"The case's limits {verb}"
+    if live != "holds":
+        text += f"{' only' * (live == 'breaks a limit')} with the taps and capacitors frozen"
+    if overloads:
+        which = "a line or transformer" if overloads == 1 else f"{overloads} lines or transformers"
+        text += f", {'but' if live == 'holds' else 'and'} the dispatch overloads {which}"
+    return text
+
+
+def _overloads(facts: dict[str, Any]) -> list[str]:
+    lines = facts.get("overloads", [])
+    shown = lines[:MOST_OVERLOADS]
+    if more := len(lines) - len(shown):
+        shown.append(f"{more:,} more are overloaded; summary.json names them all.")
+    if lines and facts["settings"].get("thermal_limits") != "ratings":
+        shown[-1] += " To prevent overloads, put `thermal_limits: ratings` in the case."
+    return shown
+
+
+def _live_controls(facts: dict[str, Any], steps: int) -> list[str]:
+    match facts.get("live_replay"):
+        case "breaks a limit":
+            return [
+                "With the feeder's own controls live, this dispatch breaks a limit in "
+                f"{facts['live_broken_steps']} of {count(steps, 'step')}. {facts['live_message']} "
+                "To plan for them, put `controls: automatic` in the case."
+            ]
+        case "not run":
+            return [f"It was not checked with the feeder's controls live: {facts['live_message']}"]
+    return []
+
+
+def _totals(facts: dict[str, Any], compared: list[Run]) -> dict[str, str]:
+    ours, baselines, rows = compared[0], compared[1:3], {}
+    if facts["objective"] != "losses" and facts["objective_value"] is not None:
+        value = quantity(facts["objective_value"], facts["objective_units"])
+        rows["objective"] = f"{value} ({OBJECTIVE_NAMES[facts['objective']]})"
+    if facts["objective"] == "energy_cost" and ours.bill and not ours.unsolved:
+        parts = (f"{BILL_PARTS[part]} {value:,.2f}" for part, value in ours.bill.items() if value)
+        rows["bill"] = (", ".join(parts) or "0") + _beside(baselines, "cost", ",.2f")
+    if facts["losses_kwh"] is not None:
+        rows["losses"] = quantity(facts["losses_kwh"], "kWh") + _beside(baselines, "losses", ",.6g")
+    if not ours.unsolved:
+        rows["voltage"] = f"{ours.lowest:.4f} to {ours.highest:.4f} pu"
+    if facts.get("baseline_controls") == "live":
+        rows["controls"] = {
+            "automatic": "live, as in the baselines",
+            "optimised": "scheduled; live in the baselines",
+        }.get(facts["settings"]["controls"], "frozen; live in the baselines")
+        if facts.get("live_replay") == "holds":
+            rows["controls"] += ". The dispatch also holds with them live"
+    return rows
+
+
+def _beside(baselines: list[Run], total: str, style: str) -> str:
     known = [
-        f"{name}: {kwh:,.6g}{', outside the voltage limits' if broken else ''}"
-        for name, kwh, broken in zip(*columns, strict=True)
-        if kwh == kwh
+        f"{run.label}: {getattr(run, total):{style}}"
+        + (", outside the voltage limits" if run.outside else ", beyond a limit" * bool(run.beyond))
+        for run in baselines
+        if not run.unsolved
     ]
     return f" ({'; '.join(known)})" if known else ""

@@ -1,7 +1,7 @@
 // Charts over time. A series is {label, values, colour, dash, stride, atEnds}: its values hold
 // for a whole step, or with `atEnds` are the start of the run and then the end of each step.
 
-const CHART = { height: 230, left: 62, right: 20, top: 10, bottom: 42 };
+const CHART = { left: 62, right: 20, top: 10, bottom: 42 };
 const LIMIT_STYLE = { label: "limits", colour: COLOUR.ink, dash: [1, 3], width: 1.3 };
 const ROUND_STEPS = [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 24, 30, 48, 60, 96, 120, 240, 360, 720, 1440];
 
@@ -18,8 +18,8 @@ function linePath({ values, stride = 1, atEnds }, x, y) {
   return path;
 }
 
-function drawAxes(picture, width, x, y, vertical, title) {
-  const floor = CHART.height - CHART.bottom;
+function drawAxes(picture, width, height, x, y, vertical, title) {
+  const floor = height - CHART.bottom;
   for (const { value, label } of vertical.ticks) {
     const style = stroke({ colour: value === 0 ? "#b9c1cc" : COLOUR.grid, width: 1 });
     svg("path", { d: `M${CHART.left} ${y(value)}H${width - CHART.right}`, ...style }, picture);
@@ -35,7 +35,7 @@ function drawAxes(picture, width, x, y, vertical, title) {
     svg("text", { x: x(step), y: floor + 17, "text-anchor": "middle" }, picture, DATA.time.short[step]);
   }
   const middle = { "text-anchor": "middle" };
-  svg("text", { x: x(DATA.steps / 2), y: CHART.height - 7, ...middle }, picture, DATA.time.title);
+  svg("text", { x: x(DATA.steps / 2), y: height - 7, ...middle }, picture, DATA.time.title);
   svg("text", { transform: `translate(11 ${floor / 2 + 5}) rotate(-90)`, ...middle }, picture, title);
 }
 
@@ -48,8 +48,9 @@ function legend(styles) {
   return box;
 }
 
-/** Draw into the element `id`. `limits` are dashed levels; `least` is the narrowest y range. */
-function lineChart(id, title, allSeries, { limits = [], zero = false, least = 0.1, held, empty } = {}) {
+/** Draw into the element `id`. `limits` are dashed levels; `least` is the narrowest y range;
+ * `whole` keeps the ticks on whole numbers. */
+function lineChart(id, title, allSeries, { limits = [], zero = false, least = 0.1, whole = false, height = 230, held, empty } = {}) {
   const box = byId(id);
   if (!box) return;
   const series = allSeries.filter(({ values }) => values?.some(Number.isFinite));
@@ -57,15 +58,16 @@ function lineChart(id, title, allSeries, { limits = [], zero = false, least = 0.
     box.replaceChildren(Object.assign(document.createElement("p"), { className: "quiet", textContent: empty ?? "No values." }));
     return;
   }
-  const width = box.clientWidth, floor = CHART.height - CHART.bottom;
-  const vertical = axis(extent(...series.map(({ values }) => values), limits, zero ? [0] : []), 5, least);
+  const width = box.clientWidth, floor = height - CHART.bottom;
+  const range = extent(...series.map(({ values }) => values), limits, zero ? [0] : []);
+  const vertical = axis(range, whole ? Math.max(1, Math.min(4, Math.floor(range[1] - range[0]))) : 5, least);
   const x = scale(0, DATA.steps, CHART.left, width - CHART.right);
   const y = scale(vertical.low, vertical.high, floor, CHART.top);
-  const viewBox = `0 0 ${width} ${CHART.height}`;
-  const picture = svg("svg", { width, height: CHART.height, viewBox, role: "img", "aria-label": `${title} over time` });
+  const viewBox = `0 0 ${width} ${height}`;
+  const picture = svg("svg", { width, height, viewBox, role: "img", "aria-label": `${title} over time` });
   const band = (step) => `M${x(step)} ${CHART.top}H${x(step + 1)}V${floor}H${x(step)}z`;
   if (held) svg("path", { d: Array.from(held, (on, step) => (on ? band(step) : "")).join(""), fill: "#fdeee4" }, picture);
-  drawAxes(picture, width, x, y, vertical, title);
+  drawAxes(picture, width, height, x, y, vertical, title);
   for (const level of limits) svg("path", { d: `M${x(0)} ${y(level)}H${x(DATA.steps)}`, ...stroke(LIMIT_STYLE) }, picture);
   for (const each of [...series].reverse()) svg("path", { d: linePath(each, x, y), class: "series", ...stroke(each) }, picture);
 

@@ -1,6 +1,7 @@
 // The map and the voltage profile, on canvases so that many thousands of nodes stay quick.
 
 const VIRIDIS = [[68, 1, 84], [70, 50, 127], [54, 92, 141], [39, 127, 142], [31, 161, 135], [74, 194, 109], [160, 218, 57], [226, 220, 30]];
+const OVERLOAD = "#f2a07b", MOST_LABELS = 8;
 const PHASES = [
   { label: "phase a", colour: COLOUR.blue },
   { label: "phase b", colour: COLOUR.orange, dash: [6, 2] },
@@ -29,6 +30,7 @@ function readNetwork(packed) {
     `Bus ${net.buses[bus]}`,
     ...net.busNodes[bus].map((node) => `node ${net.nodeNumber[node]}: ${net.voltages()[node].toFixed(4)} pu`),
     ...DATA.units.names.filter((_, unit) => net.unitBus[unit] === bus).map((name) => `unit ${name}`),
+    ...net.overloads.filter(({ buses }) => buses.includes(bus)).map(({ text }) => `overloaded ${text}`),
   ];
   return net;
 }
@@ -80,6 +82,22 @@ function drawColourBar(pen, width, height, bar) {
   pen.fillText("Voltage to ground (pu)", width / 2, height - 8);
 }
 
+/** Name each branch beside its middle, unless an earlier name is in the way. */
+function drawLabels(pen, width, branches) {
+  const taken = [];
+  for (const { text, path } of branches) {
+    const [from, to] = path.slice(-2), half = pen.measureText(text).width / 2 + 3, middle = (from[0] + to[0]) / 2;
+    if (middle < 0 || middle > width) continue;
+    const x = Math.min(Math.max(middle, half), width - half), y = Math.max(12, (from[1] + to[1]) / 2 - 17);
+    if (taken.some((other) => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < 16)) continue;
+    taken.push({ x, y, half });
+    pen.fillStyle = "#ffffffd8";
+    pen.fillRect(x - half, y - 11, 2 * half, 15);
+    pen.fillStyle = COLOUR.bad;
+    pen.fillText(text, x, y);
+  }
+}
+
 function feederMap(net) {
   const canvas = byId("map"), crowded = net.buses.length > 600;
   const [spanX, spanY] = [extent(net.x)[1], extent(net.y)[1]];
@@ -104,11 +122,19 @@ function feederMap(net) {
       width / 2 + view.zoom * (view.x + perX * (net.x[bus] - spanX / 2)),
       room / 2 + view.zoom * (view.y - perY * (net.y[bus] - spanY / 2)),
     ]);
-    for (let k = 0; k < net.branches.length; k += 2) {
-      const ends = [net.branches[k], net.branches[k + 1]];
-      const [near, far] = net.parent[ends[0]] === ends[1] ? ends.reverse() : ends;
+    function branch(one, other = one) {
+      const [near, far] = net.parent[one] === other ? [other, one] : [one, other];
       const corner = net.geographic ? [] : [[points[near][0], points[far][1]]];
-      trace(pen, colours[far] ?? "#d5dae2", crowded ? 1.4 : 2.4, points[near], ...corner, points[far]);
+      return { far, path: [points[near], ...corner, points[far]] };
+    }
+    const overloaded = net.overloads.map(({ buses, text }) => ({ text, ...branch(...buses) }));
+    for (const { path } of overloaded) {
+      trace(pen, OVERLOAD, crowded ? 8 : 14, ...path);
+      dot(pen, OVERLOAD, crowded ? 5 : 9, path.at(-1));  // a transformer may have no length
+    }
+    for (let k = 0; k < net.branches.length; k += 2) {
+      const { far, path } = branch(net.branches[k], net.branches[k + 1]);
+      trace(pen, colours[far] ?? "#d5dae2", crowded ? 1.4 : 2.4, ...path);
     }
     const radius = crowded ? Math.min(0.6 + 0.4 * view.zoom, 3.5) : net.buses.length > 60 ? 3.2 : 5;
     colours.forEach((colour, bus) => colour && dot(pen, colour, radius, points[bus]));
@@ -125,6 +151,7 @@ function feederMap(net) {
     }
     pen.fillStyle = COLOUR.ink;
     pen.fillRect(points[net.source][0] - 6, points[net.source][1] - 6, 12, 12);
+    drawLabels(pen, width, overloaded.slice(0, MOST_LABELS * view.zoom));
     drawColourBar(pen, width, height, bar);
   }
 

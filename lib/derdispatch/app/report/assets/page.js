@@ -4,11 +4,12 @@ const SERIES = unpackAll(DATA.series);
 const UNITS = { ...DATA.units, each: unpackAll(DATA.units.each), total: unpackAll(DATA.units.total) };
 const held = SERIES.held;
 
-function withBaselines(name, detail) {
+function withBaselines(name, detail, series = SERIES) {
   return [
-    { label: "this dispatch", values: SERIES[name], colour: COLOUR.blue, width: 2.2, detail },
-    { label: "doing nothing", values: SERIES[`idle_${name}`], colour: COLOUR.grey, width: 1.2, detail },
-    { label: "PV at unity power factor", values: SERIES[`unity_${name}`], colour: COLOUR.orange, dash: [5, 2], detail },
+    { label: "this dispatch", values: series[name], colour: COLOUR.blue, width: 2.2, detail },
+    { label: "doing nothing", values: series[`idle_${name}`], colour: COLOUR.grey, width: 1.2, detail },
+    { label: "PV at unity power factor", values: series[`unity_${name}`], colour: COLOUR.orange, dash: [5, 2], detail },
+    { label: "this dispatch, controls live", values: series[`live_${name}`], colour: COLOUR.purple, detail },
   ];
 }
 
@@ -16,8 +17,16 @@ function drawOverview() {
   lineChart("losses", "Losses (kW)", withBaselines("losses_kw"), { zero: true, held });
   const voltages = [...withBaselines("highest_voltage_pu", ", highest"), ...withBaselines("lowest_voltage_pu", ", lowest")];
   lineChart("voltage", "Voltage (pu)", voltages, { limits: DATA.limits, least: 0.002, held });
-  lineChart("head", "Power (kW)", withBaselines("head_kw"), { zero: true, held });
-  lineChart("price", "Price (per kWh)", [{ label: "price", values: SERIES.price, colour: COLOUR.ink }], { zero: true, least: 1e-3, held });
+  lineChart("head", "Power (kW)", withBaselines("head_kw"), { limits: DATA.headLimits, zero: true, held });
+  lineChart("loading", "Share of its rating (%)", withBaselines("loading_percent"), { limits: [100], zero: true, held });
+  DATA.devices.forEach(({ name, series }, k) => {
+    const title = name.startsWith("capacitor.") ? "Steps closed" : "Tap";
+    lineChart(`device-${k}`, title, withBaselines("position", "", unpackAll(series)), { whole: true, least: 1, height: 170, held });
+  });
+  lineChart("price", "Price (per kWh)", [
+    { label: "price", values: SERIES.price, colour: COLOUR.ink },
+    { label: "export price", values: SERIES.export_price, colour: COLOUR.green, dash: [5, 2] },
+  ], { zero: true, least: 1e-3, held });
   lineChart("gaps", "Gap (%)", [{ label: "proven gap", values: SERIES.horizon_gap_percent, colour: COLOUR.blue }],
     { zero: true, least: 1e-6, held, empty: "No step has a proven bound." });
   lineChart("seconds", "Time (s)", [
