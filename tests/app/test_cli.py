@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from derdispatch import __version__, open_result
-from derdispatch.app import cli
+from derdispatch import __version__, open_result, progress
+from derdispatch.app import cli, stages
 from derdispatch.engine.script import new_context
 from derdispatch.files.results.store import FILES
 from derdispatch.model.dispatch import Solution
@@ -24,6 +24,7 @@ COMMAND = [sys.executable, "-m", "derdispatch"]
 def run(capsys, tmp_path, monkeypatch):
     """Run a command line in tmp_path, check its exit status, and return all that it printed."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(stages, "QUIET_SECONDS", np.inf)
 
     def run(line, status=0):
         try:
@@ -93,6 +94,8 @@ def test_solve_imports_no_package_that_it_does_not_need(tmp_path):
         ("solve absent.yaml --out y", "absent.yaml"),
         ("solve case.yaml", "--out"),
         ("solve case.yaml --out y --method best", "socp-nlp"),
+        ("solve case.yaml --out y --time-limit 0", "seconds above 0"),
+        ("solve case.yaml --out y --time-limit nan", "seconds above 0"),
         ("solve case.yaml --out ders.csv", "is a file"),
         ("solve case.yaml --out ders.csv/y", "is a file"),
         ("simulate case.yaml --out y --steps 9", "2 rows"),
@@ -127,6 +130,18 @@ def test_a_failed_solve_leaves_the_earlier_result(run, result, monkeypatch):
     assert "stalled" in run("solve study/case/case.yaml --out study/out", status=1)
     assert "stalled" in run("simulate study/case/case.yaml --out study/out --steps 2", status=1)
     assert snapshot(result) == before
+
+
+def test_a_time_limit_reaches_the_method(run, result, monkeypatch):
+    method, left = type(methods.make_method("certified")), []
+
+    def give_up(*_):
+        left.append(progress.seconds_left())
+        return Solution("certified", None)
+
+    monkeypatch.setattr(method, "solve", give_up)
+    printed = run("solve study/case/case.yaml --out study/out --time-limit 1e-9", status=1)
+    assert "time limit" in printed and left[0] <= 0
 
 
 def test_an_infeasible_case_is_explained_and_marked(run, tmp_path):

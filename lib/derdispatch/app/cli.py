@@ -4,6 +4,7 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
@@ -69,6 +70,8 @@ def build_parser() -> argparse.ArgumentParser:
     init = command("init", "start a case from your own OpenDSS feeder")
     init.add_argument("feeder", metavar="FEEDER.dss", type=_path, help="the master file")
     init.add_argument("folder", metavar="DIR", type=_path, help="where to write the case")
+    init.add_argument("--days", metavar="N", type=int, help="days of the load shapes to write")
+    init.add_argument("--from-day", metavar="N", type=int, default=1, help=_DEFAULT)
 
     solve = command("solve", "dispatch one horizon")
     simulate = command("simulate", "dispatch step by step against a plant; resumes if interrupted")
@@ -76,6 +79,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("case_file", metavar="CASE.yaml", type=_path)
         sub.add_argument("--out", metavar="DIR", type=_path, required=True, help="result folder")
         sub.add_argument("--method", choices=METHODS, default=METHODS[0], help=_DEFAULT)
+    solve.add_argument(
+        "--time-limit", metavar="SECONDS", type=_seconds, help="end with the best dispatch so far"
+    )
     simulate.add_argument("--steps", metavar="N", type=int, required=True, help="steps to apply")
     simulate.add_argument("--plant", choices=PLANTS, default=PLANTS[0], help=_DEFAULT)
 
@@ -116,6 +122,13 @@ def _path(text: str) -> Path:
     if not text:  # an unset shell variable, which Path would read as the working directory
         raise argparse.ArgumentTypeError("the path is empty")
     return Path(os.path.expanduser(text))
+
+
+def _seconds(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"'{text}' is not a number of seconds above 0")
 
 
 def _fail(problems: list[str], status: int) -> int:

@@ -5,6 +5,8 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from derdispatch import progress
+from derdispatch.app.stages import Stages
 from derdispatch.errors import InputError, SolverError
 from derdispatch.interrupts import interruptible
 
@@ -28,36 +30,33 @@ def example(name: str | None, folder: Path | None) -> int:
     return DONE
 
 
-def init(feeder: Path, folder: Path) -> int:
+def init(feeder: Path, folder: Path, days: int | None, from_day: int) -> int:
     from derdispatch.app.init.starter import init_case
 
-    starter = init_case(feeder, folder)
+    starter = init_case(feeder, folder, days, from_day)
     print(*starter.notes, sep="\n")
     _announce_case(starter.path)
     return DONE
 
 
-def solve(case_file: Path, out: Path, method: str) -> int:
-    from derdispatch.files.load import load_case
-    from derdispatch.files.results.store import check_destination
+def solve(case_file: Path, out: Path, method: str, time_limit: float | None) -> int:
     from derdispatch.planning import solve as methods
 
-    case = load_case(case_file)
-    check_destination(out)
-    with interruptible():
-        result = methods.solve(case, method)
-    return _report(_save(result, case, out), out)
+    with Stages(sys.stderr):
+        case = _load(case_file, out)
+        progress.report("solving")
+        with interruptible():
+            result = methods.solve(case, method, time_limit=time_limit)
+        result = _save(result, case, out)
+    return _report(result, out)
 
 
 def simulate(case_file: Path, out: Path, method: str, steps: int, plant: str) -> int:
     from derdispatch.app.report.progress import Progress
-    from derdispatch.files.load import load_case
     from derdispatch.files.results.journal import PATTERN, journal_path
-    from derdispatch.files.results.store import check_destination
     from derdispatch.planning import horizon
 
-    case = load_case(case_file)
-    check_destination(out)
+    case = _load(case_file, out)
     journal = journal_path(out, case, method, plant)
     for other in sorted(set(out.glob(PATTERN)) - {journal}):
         print(
@@ -66,9 +65,10 @@ def simulate(case_file: Path, out: Path, method: str, steps: int, plant: str) ->
             file=sys.stderr,
         )
     try:
-        with Progress(case, steps, sys.stderr) as progress:
-            result = horizon.simulate(case, steps, method, plant, journal=out, progress=progress)
-        result = _save(result, case, out)
+        with Stages(sys.stderr) as stages:
+            with Progress(case, steps, sys.stderr, stages.restart) as show:
+                result = horizon.simulate(case, steps, method, plant, journal=out, progress=show)
+            result = _save(result, case, out)
     except BaseException:
         if journal.exists():
             print("The finished steps are kept; the same command resumes.", file=sys.stderr)
@@ -162,12 +162,25 @@ def _announce_case(path: Path) -> None:
     print(f"Wrote {path}. Next: derdispatch solve {shlex.quote(str(path))} --out {result}")
 
 
+def _load(case_file: Path, out: Path) -> "Case":
+    """The case, once it is known that its result can be written."""
+    from derdispatch.files.load import load_case
+    from derdispatch.files.results.store import check_destination
+    from derdispatch.model.case import MOVING_CONTROLS
+
+    progress.report("reading the case")
+    case = load_case(case_file)
+    check_destination(out, case.controls in MOVING_CONTROLS)
+    return case
+
+
 def _save(result: "xr.Dataset", case: "Case", out: Path) -> "xr.Dataset":
     from derdispatch.app.save import save_result
     from derdispatch.planning.context import with_context
 
     if result.attrs["status"] != "failed":
         result = with_context(result, case)
+        progress.report("writing the result")
         save_result(result, out, case)
     return result
 

@@ -1,6 +1,7 @@
 """The progress of a closed-loop run: a bar on a terminal, a line a step in a log."""
 
 import math
+from collections.abc import Callable
 from typing import Self, TextIO
 
 from tqdm import tqdm
@@ -13,9 +14,9 @@ from derdispatch.model.steps import StepRecord
 class Progress:
     """The `progress` callback of `simulate`, writing to the stream that the command line gives."""
 
-    def __init__(self, case: Case, steps: int, stream: TextIO) -> None:
+    def __init__(self, case: Case, steps: int, stream: TextIO, on_step: Callable[[], None]) -> None:
         self._times, self._steps, self._stream = case.profiles.time[case.start :], steps, stream
-        self._resumed = 0
+        self._resumed, self._on_step = 0, on_step
         self._bar: tqdm | None = None
 
     def __enter__(self) -> Self:
@@ -26,6 +27,7 @@ class Progress:
             self._bar.close()
 
     def __call__(self, record: StepRecord) -> None:
+        self._on_step()
         self._resumed += record.resumed
         if record.resumed and self._resumed < self._steps:
             return
