@@ -1,4 +1,4 @@
-"""Time the methods side by side on case HH, and write benchmarks/results.md.
+"""Time the methods side by side, and write benchmarks/results.md.
 
 Ours is timed by `solve_seconds`, a baseline by `solver_seconds`. docs/benchmarks.md says why.
 """
@@ -8,128 +8,206 @@ import importlib.util
 import json
 import os
 import platform
-import resource
 import subprocess
 import sys
 import tempfile
 import tracemalloc
 from collections import defaultdict
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
 from time import perf_counter
+from typing import Any, NamedTuple
 
+import cases
 import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from derdispatch import load_case, solve
+from derdispatch import solve
 from derdispatch.app.examples import load_example, write_example
-from derdispatch.app.scenario import paper_case
 from derdispatch.model.case import Case
 from derdispatch.planning.solve import make_method, solve_with
 
 HERE = Path(__file__).parent
+PARTS = ("hh", "scaling", "days", "controls", "cases")
 WARM_STEPS = 6
-Row = tuple[str, str, str, str]
+SLOW_SECONDS = 3.0  # a solve is repeated only until its runs have taken this long
+NARROW = {"voltage_min_pu": 0.98, "voltage_max_pu": 1.02}  # meant to leave no feasible dispatch
+HOLDS = ("optimal", "feasible")
 
 
-def checked(result: xr.Dataset, method: str) -> xr.Dataset:
-    wanted = ("optimal",) if method == "certified" else ("optimal", "feasible")
-    if result.method != method or result.status not in wanted:
-        sys.exit(f"{method} ended as {result.method}, {result.status}: {result.notes}")
+class Row(NamedTuple):
+    what: str
+    measured: str
+    ratio: str = ""
+    target: str = ""
+
+
+def ratio(what: str, a: float, b: float, unit: str, target: str, fault: str = "") -> Row:
+    """`target` is such as "at least 30". With a `fault`, the figures compare nothing."""
+    figure = float(target.split()[-1])
+    met = a / b >= figure if target.startswith("at least") else a / b <= figure
+    verdict = f"NOT JUDGED, as {fault}" if fault else "met" if met else "MISSED"
+    return Row(what, f"{a:.3g} {unit} / {b:.3g} {unit}", f"{a / b:.1f}x", f"{target}x: {verdict}")
+
+
+def fault_of(method: str, ran: str, status: str, wanted: tuple[str, ...] = HOLDS) -> str:
+    return "" if ran == method and status in wanted else f"{method} ended as {ran}, {status}"
+
+
+def checked(result: xr.Dataset, method: str = "certified") -> xr.Dataset:
+    wanted = ("optimal",) if method == "certified" else HOLDS
+    if fault := fault_of(method, result.method, result.status, wanted):
+        sys.exit(f"{fault}: {result.notes}")
     return result
 
 
-def fresh(steps: int) -> Case:
-    """Read anew each time, so that no factorisation is left from an earlier solve."""
-    return paper_case(minutes=300).with_settings(objective="losses", horizon_steps=steps)
+def typical(read: Callable[[], Case], repeats: int) -> xr.Dataset:
+    """The cold solve of median time; of two in the middle, the slower."""
+    results, started = [], perf_counter()
+    while len(results) < repeats and (not results or perf_counter() - started < SLOW_SECONDS):
+        results.append(solve(read()))
+    return sorted(results, key=lambda result: result.solve_seconds)[len(results) // 2]
+
+
+def in_own_process(path: Path, work: Path, release: Path | None = None) -> dict[str, Any]:
+    command = [sys.executable, HERE / "solve_once.py", path, work / "ieee13/case.yaml"]
+    env = os.environ | ({"PYTHONPATH": str(release / "lib")} if release else {})
+    done = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, env=env)
+    found = json.loads(done.stdout.splitlines()[-1])
+    if release and not Path(found["package"]).is_relative_to(release):
+        sys.exit(f"{release} has no lib/derdispatch")
+    return found | {"fault": fault_of("certified", found["method"], found["status"])}
 
 
 def warm_seconds() -> list[float]:
-    case, method, soc, seconds = fresh(30), make_method("certified"), None, []
+    case, method, soc, seconds = cases.hh(), make_method("certified"), None, []
     for step in range(WARM_STEPS + 1):
-        result = checked(solve_with(method, case.window(step, soc)), "certified")
+        result = checked(solve_with(method, case.window(step, soc)))
         soc = result.soc_kwh[0].to_numpy()
         seconds.append(result.solve_seconds)
     return seconds[1:]
 
 
-def peak_megabytes(steps: int) -> float:
-    case = fresh(steps)
+def command_seconds(work: Path) -> float:
+    command = [sys.executable, "-m", "derdispatch", "solve", work / "ieee123-hh/case.yaml"]
+    started = perf_counter()
+    subprocess.run([*command, "--out", tempfile.mkdtemp(dir=work)], check=True, capture_output=True)
+    return perf_counter() - started
+
+
+def hh_rows(repeats: int, work: Path) -> Iterator[Row]:
+    """Each round runs every method, so that a slow spell of the machine hits them all."""
+    solve(cases.hh(1), "socp-nlp")
+    samples = defaultdict(list)
+    for _ in range(repeats):
+        samples["cold"] += [checked(solve(cases.hh())).solve_seconds for _ in range(3)]
+        samples["warm"] += warm_seconds()
+        samples["nlp"].append(checked(solve(cases.hh(), "nlp"), "nlp").solver_seconds)
+        paper = checked(solve(load_example("ieee123-hh"), "socp-nlp"), "socp-nlp")
+        samples["paper"].append(paper.solver_seconds)
+        samples["paper_build"].append(paper.build_seconds)
+        samples["command"].append(command_seconds(work))
+    t = {name: median(values) for name, values in samples.items()}
+    yield ratio("HH: Ipopt on the coupled NLP / certified", t["nlp"], t["cold"], "s", "at least 30")
+    yield ratio("HH: the paper's SOCP-NLP / certified", t["paper"], t["cold"], "s", "at least 60")
+    yield ratio("HH: the paper's SOCP-NLP / a warm step", t["paper"], t["warm"], "s", "at least 60")
+    yield Row("HH: building the paper's SOCP-NLP, once", f"{t['paper_build']:.3g} s")
+    yield Row("HH: `derdispatch solve`, start to exit", f"{t['command']:.3g} s")
+
+
+def peak_megabytes(case: Case) -> float:
     tracemalloc.start()
-    checked(solve(case), "certified")
+    checked(solve(case))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
 
 
-def measure(repeats: int) -> dict[str, float]:
-    """Medians. Each round runs every method, so that a slow spell of the machine hits them all."""
-    for method in ("certified", "nlp", "socp-nlp"):  # load the solvers
-        solve(fresh(1), method)
-    samples = defaultdict(list)
-    for _ in range(repeats):
-        samples["cold"] += [checked(solve(fresh(30)), "certified").solve_seconds for _ in range(3)]
-        samples["warm"] += warm_seconds()
-        samples["long"].append(checked(solve(fresh(300)), "certified").solve_seconds)
-        samples["nlp"].append(checked(solve(fresh(30), "nlp"), "nlp").solver_seconds)
-
-        paper, case = make_method("socp-nlp"), load_example("ieee123-hh")
-        first = checked(solve_with(paper, case), "socp-nlp")
-        second = checked(solve_with(paper, case.window(1, first.soc_kwh[0].to_numpy())), "socp-nlp")
-        samples["paper"].append(first.solver_seconds)
-        samples["paper_build"].append(first.build_seconds)
-        samples["paper_step"].append(second.solve_seconds)
-    return {name: median(values) for name, values in samples.items()}
+def scaling_rows(repeats: int, work: Path) -> Iterator[Row]:
+    combs = [cases.write_comb(work / f"comb{sections}", sections) for sections in (2000, 200)]
+    for what, readers in {
+        "HH, 300 steps / 30": [partial(cases.hh, steps) for steps in (300, 30)],
+        "A made-up feeder, 8,003 nodes / 803": [partial(cases.read, path) for path in combs],
+    }.items():
+        large, small = (checked(typical(read, repeats)).solve_seconds for read in readers)
+        yield ratio(f"{what}: time", large, small, "s", "at most 12")
+        large, small = (peak_megabytes(read()) for read in readers)
+        yield ratio(f"{what}: memory", large, small, "MB", "at most 12")
 
 
-def ratio(what: str, a: float, b: float, unit: str, target: float, at_least: bool) -> Row:
-    met = a / b >= target if at_least else a / b <= target
-    wanted = f"{'at least' if at_least else 'at most'} {target:g}x: {'met' if met else 'MISSED'}"
-    return what, f"{a:.3g} {unit} / {b:.3g} {unit}", f"{a / b:.1f}x", wanted
+def day_rows(path: Path, repeats: int) -> Iterator[Row]:
+    name, read = path.parent.name, partial(cases.read, path)
+    ours, ipopt = typical(read, repeats), solve(read(), "nlp")
+    failed = fault_of("certified", ours.method, ours.status)
+    fault = failed or fault_of("nlp", ipopt.method, ipopt.status)
+    costs = f"costs {ipopt.objective_value:.6g} and {ours.objective_value:.6g}"
+    what = f"{name}, settled: Ipopt / certified ({costs})"
+    yield ratio(what, ipopt.solver_seconds, ours.solve_seconds, "s", "at least 10", fault)
+    if ours.feeder == "ieee123":
+        tight = typical(partial(read, "tight"), repeats)
+        what = f"{name}, settled: `proof: tight` (gap {tight.gap_percent:.2g} %) / Ipopt"
+        yield ratio(what, tight.solve_seconds, ipopt.solver_seconds, "s", "at most 1", fault)
+    narrow = typical(lambda: read().with_settings(**NARROW), repeats)
+    fault = failed or fault_of("certified", narrow.method, narrow.status, ("infeasible",))
+    what = f"{name}, settled: infeasible / feasible"
+    yield ratio(what, narrow.solve_seconds, ours.solve_seconds, "s", "at most 3", fault)
 
 
-def command_seconds(repeats: int) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        path = write_example("ieee123-hh", Path(folder) / "case")
-        command = [
-            sys.executable,
-            "-m",
-            "derdispatch",
-            "solve",
-            str(path),
-            "--out",
-            f"{folder}/out",
-        ]
-        seconds = []
-        for _ in range(repeats):
-            started = perf_counter()
-            subprocess.run(command, check=True, capture_output=True)
-            seconds.append(perf_counter() - started)
-    return median(seconds)
+def control_rows(path: Path, work: Path) -> Iterator[Row]:
+    run, name = in_own_process(path, work), f"{path.parent.name}, {path.stem}"
+    if "at_positions" in run:
+        what = f"{name} / its final positions given"
+        yield ratio(what, run["seconds"], run["at_positions"], "s", "at most 10", run["fault"])
+    else:
+        yield Row(name, f"{run['seconds']:.3g} s, {run['status']}, with no positions")
+    target = f"under 4 GB: {'met' if run['gigabytes'] < 4 else 'MISSED'}"
+    yield Row(f"{name}: peak memory ({run['size']})", f"{run['gigabytes']:.2g} GB", "", target)
 
 
-def peak_rss_gigabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+def case_rows(path: Path, work: Path, release: Path | None) -> Iterator[Row]:
+    run, name = in_own_process(path, work), path.parent.name
+    measured = f"{run['seconds']:.3g} s, {run['gigabytes']:.2g} GB, {run['status']}"
+    yield Row(f"{name} ({run['size']})", f"{measured}, gap {run['gap_percent']:.1g} %")
+    if release:
+        old = in_own_process(path, work, release)
+        times, fault = (old["seconds"], run["seconds"]), run["fault"] or old["fault"]
+        yield ratio(f"{name}: the earlier release / this one", *times, "s", "at least 3", fault)
 
 
-def large_case(path: Path) -> Row:
-    case = load_case(path)
-    result = checked(solve(case), "certified")
-    size = f"{case.feeder.size} nodes, {len(case.units)} units, {case.steps} steps"
-    measured = f"{result.solve_seconds:.3g} s, gap {result.gap_percent:.1g} %"
-    return f"Certified on {case.feeder.name} ({size})", measured, "", ""
+def distopf(python: str | None) -> Iterator[Row]:
+    if python is not None or importlib.util.find_spec("distopf") is not None:
+        command = [python or sys.executable, str(HERE / "distopf_case.py")]
+        output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+        run = json.loads(output.splitlines()[-1])
+        what = f"distopf (a linear model; Pyomo and HiGHS), {run['case']}"
+        yield Row(what, f"{run['total']:.3g} s, {run['solver']:.3g} s solving")
 
 
-def distopf(python: str | None) -> Row:
-    what = "distopf (a linear model; Pyomo and HiGHS)"
-    if python is None and importlib.util.find_spec("distopf") is None:
-        return what, "not installed", "", ""
-    command = [python or sys.executable, str(HERE / "distopf_case.py")]
-    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    run = json.loads(output.splitlines()[-1])
-    return f"{what}, {run['case']}", f"{run['total']:.3g} s, {run['solver']:.3g} s solving", "", ""
+def measure(options: argparse.Namespace, work: Path) -> Iterator[Row]:
+    for name in ("ieee13", "ieee123-hh"):
+        write_example(name, work / name)
+    folders, parts = [cases.write_days(work / "days"), *options.days], options.only or PARTS
+
+    def days(*modes: str) -> list[Path]:
+        return [p for f in folders for p in sorted(f.rglob("*.yaml")) if p.stem in modes]
+
+    for method in ("certified", "nlp"):  # load the solvers
+        solve(cases.hh(1), method)
+    if "hh" in parts:
+        yield from hh_rows(options.repeats, work)
+    if "scaling" in parts:
+        yield from scaling_rows(options.repeats, work)
+    for path in days("settled") if "days" in parts else ():
+        yield from day_rows(path, options.repeats)
+    for path in days("automatic", "optimised") if "controls" in parts else ():
+        yield from control_rows(path, work)
+    if "cases" in parts:
+        for path in options.case:
+            yield from case_rows(path, work, options.release)
+        yield from distopf(options.distopf_python)
 
 
 def processor() -> str:
@@ -139,43 +217,35 @@ def processor() -> str:
     return next(names, platform.machine())
 
 
+def existing(text: str) -> Path:
+    if not Path(text).exists():
+        raise argparse.ArgumentTypeError(f"{text} does not exist")
+    return Path(text).resolve()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--case", type=Path, help="also time this case.yaml, once")
+    several: dict[str, Any] = {"type": existing, "action": "append", "default": []}
+    parser.add_argument("--repeats", type=int, default=3, choices=range(1, 100), metavar="N")
+    parser.add_argument("--days", **several, help="a folder of further days")
+    parser.add_argument("--case", **several, help="a further case.yaml")
+    parser.add_argument("--release", type=existing, help="a checkout to time on each --case")
     parser.add_argument("--distopf-python", help="an interpreter that has distopf installed")
+    parser.add_argument("--only", choices=PARTS, action="append", help="run just these parts")
+    parser.add_argument("--out", type=Path, default=HERE / "results.md")
     options = parser.parse_args()
 
-    with threadpool_limits(limits=1):
-        t = measure(options.repeats)
-        memory = peak_megabytes(300), peak_megabytes(30)
-        rows = [
-            ratio("Ipopt on the coupled NLP / certified", t["nlp"], t["cold"], "s", 10, True),
-            ratio("The paper's SOCP-NLP / certified", t["paper"], t["cold"], "s", 15, True),
-            ratio("The paper's SOCP-NLP / a warm step", t["paper"], t["warm"], "s", 40, True),
-            ratio("Certified, 300 steps / 30: time", t["long"], t["cold"], "s", 12, False),
-            ratio("Certified, 300 steps / 30: memory", *memory, "MB", 12, False),
-            ("The paper's SOCP-NLP: building, once", f"{t['paper_build']:.3g} s", "", ""),
-            ("The paper's SOCP-NLP: a whole receding step", f"{t['paper_step']:.3g} s", "", ""),
-            (
-                "`derdispatch solve`, start to exit",
-                f"{command_seconds(options.repeats):.3g} s",
-                "",
-                "",
-            ),
-            *([large_case(options.case)] if options.case else []),
-            ("Peak memory of this whole run", f"{peak_rss_gigabytes():.2g} GB", "", ""),
-            distopf(options.distopf_python),
-        ]
-    table = pd.DataFrame(rows, columns=["what", "measured", "ratio", "target"])
-    text = (
+    rows = []
+    with threadpool_limits(limits=1), tempfile.TemporaryDirectory() as folder:
+        for row in measure(options, Path(folder)):
+            print(*filter(None, row), sep=" | ", flush=True)
+            rows.append(row)
+    options.out.write_text(
         "# Benchmark results\n\nWritten by `make bench`; [the method](../docs/benchmarks.md). "
-        f"IEEE-123 case HH with 30 steps unless stated, medians of {options.repeats} rounds. "
+        f"Medians of up to {options.repeats} runs. "
         f"{processor()}, {os.cpu_count()} cores, Python {platform.python_version()}.\n\n"
-        f"{table.to_markdown(index=False)}\n"
+        f"{pd.DataFrame(rows).to_markdown(index=False)}\n"
     )
-    (HERE / "results.md").write_text(text)
-    print(text)
 
 
 if __name__ == "__main__":

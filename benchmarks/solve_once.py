@@ -1,0 +1,59 @@
+"""Solve one case in a process of its own, and print its time and peak memory as JSON.
+
+    solve_once.py CASE.yaml WARM_UP.yaml
+
+Earlier releases can run it too, but for the days with moving controls.
+"""
+
+import json
+import resource
+import sys
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from derdispatch import load_case, solve
+
+
+def quick(path: str) -> Any:
+    case = load_case(path)
+    return case.with_settings(proof="quick") if hasattr(case.settings, "proof") else case
+
+
+def seconds_at_positions(path: str, result: xr.Dataset) -> float:
+    """The same day with its final positions given: solving, the bound and the replay."""
+    from derdispatch.planning.judge import to_dataset
+    from derdispatch.planning.solve import make_method
+
+    case = quick(path).at(result["position"].to_numpy())
+    started = perf_counter()
+    solution = make_method("certified").solve(case)
+    to_dataset(case, replace(solution, positions=case.positions))
+    return perf_counter() - started
+
+
+def main(path: str, warm_up: str) -> None:
+    solve(quick(warm_up))
+    case = quick(path)
+    with threadpool_limits(limits=1):
+        result = solve(case)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        found = {
+            "seconds": result.solve_seconds,
+            "gigabytes": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
+            "status": result.status,
+            "method": result.method,
+            "gap_percent": result.gap_percent,
+            "size": f"{case.feeder.size} nodes, {len(case.units)} units, {case.steps} steps",
+            "package": sys.modules["derdispatch"].__file__,
+        }
+        if "position" in result:
+            found["at_positions"] = seconds_at_positions(path, result)
+    print(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
