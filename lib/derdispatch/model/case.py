@@ -1,7 +1,7 @@
 """A dispatch problem, in kW, kWh and hours. Arrays over time are (steps, units) or (steps,)."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from derdispatch.errors import InputError
+from derdispatch.model import checks
 from derdispatch.model.feeder import GROUND, Feeder, Terminals, merge_terminals
 from derdispatch.model.frozen import Frozen, read_only
 from derdispatch.model.limits import Limit, network_limits
@@ -94,6 +95,7 @@ class Case:
     soc_start_kwh: np.ndarray | None = None  # replaces soc_initial as the horizon recedes
     notes: tuple[str, ...] = ()
     actual: Profiles | None = None  # what really happens, row for row with `profiles`
+    read_feeder: Callable[[str], Feeder] | None = None  # reads it again, settled or nominal
 
     # What a receding horizon carries on, beside the charge.
     start_positions: np.ndarray | None = None  # (devices,), in place of the settled ones
@@ -112,7 +114,8 @@ class Case:
     is_trial: bool = False  # a turn of a planner's loop: it needs no bound and no prices
 
     def with_settings(self, **changes: Any) -> "Case":
-        return self.but(**changes)
+        """A copy with other settings, checked as case.yaml's are."""
+        return checks.with_settings(self, changes)
 
     def but(self, **changes: Any) -> "Case":
         """`with_settings` without its checks, for values that are known to be sound."""

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -125,6 +126,10 @@ def _unchanged(result: xr.Dataset, path: Path) -> Case:
         raise InputError([heading, *error.problems]) from error
     if "digest_feeder" not in result.attrs:
         raise InputError("the result was saved without its case, so the two cannot be matched")
+    time = case.profiles.time
+    if result.indexes["time"].tz is None and time.tz is not None:
+        # Release 0.1.0 took no zone from a header, and kept the clock's times.
+        case = replace(case, profiles=replace(case.profiles, time=time.tz_localize(None)))
     now = fingerprints(case, result.sizes["time"])
     changed = [part for part, value in now.items() if result.attrs[f"digest_{part}"] != value]
     if changed:
