@@ -37,7 +37,7 @@ class Engine:
         self.history: list[str] = []  # our commands since the script's last
         self.tolerance: float = TOLERANCES[0]  # the tightest that the circuit has allowed
         self.controls_are_off = False  # the file says ControlMode=OFF; known after `freeze`
-        self._scratch, self._max_nodes = scratch, max_nodes
+        self.scratch, self._max_nodes = scratch, max_nodes
         try:
             self._compile()
         except BaseException:
@@ -92,12 +92,10 @@ class Engine:
             cause = " ".join(str(error.args[-1]).split())
             raise InputError(f"{self.path}: OpenDSS cannot solve the base case: {cause}") from None
 
-    def solve(self, hour: int | None = None) -> None:
-        """Solve as tightly as rounding allows: a snapshot, or the step that follows `hour`."""
+    def solve(self) -> None:
+        """Solve a snapshot as tightly as rounding allows."""
         solution = self.circuit.Solution
         for tolerance in (t for t in TOLERANCES if t >= self.tolerance):
-            if hour is not None:
-                solution.dblHour = hour
             solution.Tolerance, solution.MinIterations = tolerance, least_iterations(tolerance)
             solution.Solve()
             if solution.Converged and np.isfinite(self.voltage()).all():
@@ -136,9 +134,9 @@ class Engine:
 
     def _compile(self) -> None:
         self.context.ClearAll()
-        self.context.DataPath = str(self._scratch)
+        self.context.DataPath = str(self.scratch)
         self.history, self.tolerance = [], TOLERANCES[0]
-        self.script = Script(self.context, self._scratch, self._max_nodes)
+        self.script = Script(self.context, self.scratch, self._max_nodes)
         self.script.compile(self.path)
         if self.context.NumCircuits == 0:
             raise InputError(f"{self.path}: defines no circuit; is it the master file?")
@@ -185,17 +183,17 @@ class Engine:
         self.solve()
 
     def _loadmult_commands(self) -> list[str]:
-        """Fixed and exempt loads ignore loadmult. So that all loads can follow a profile, it
-        moves into the kW and kvar of the others."""
-        scale = self.circuit.Solution.LoadMult
-        if scale == 1 or not any(load.Status for load in self.circuit.Loads):
-            return []
-        return [
-            f"edit {quoted(f'load.{load.Name}')} kw={scale * load.kW!r}"
-            f" kvar={load.kvar * (1 if load.Model in FIXED_KVAR else scale)!r}"
-            for load in self.circuit.Loads
-            if not load.Status
-        ] + ["set loadmult=1"]
+        """Fixed and exempt loads ignore loadmult. They are about to become variable, to follow a
+        profile, so their kW and kvar are divided by it."""
+        given = self.circuit.Solution.LoadMult
+        scale = given or 1e-12
+        edits = [
+            f"edit {quoted(f'load.{load.Name}')} kw={load.kW / scale!r}"
+            f" kvar={load.kvar / (1 if load.Model in FIXED_KVAR else scale)!r}"
+            for load in (self.circuit.Loads if given != 1 else ())
+            if load.Status
+        ]
+        return [*edits, f"set loadmult={scale!r}"] if edits else []
 
     def _settle(self) -> None:
         try:

@@ -46,7 +46,7 @@ SAVING_CLASSES = _words("loadshape tshape priceshape monitor energymeter")
 # No property of these classes names a file or a library, and they make up most of a script.
 PLAIN_CLASSES = _words("""line load transformer linecode xfmrcode capacitor reactor vsource
     wiredata cndata tsdata linegeometry linespacing""")
-_PLAIN_COMMAND = re.compile(rf"(?:new|edit)[ \t]+\"?(?:{'|'.join(PLAIN_CLASSES)})\.", re.I)
+PLAIN_COMMAND = re.compile(rf"(?:new|edit)[ \t]+\"?({'|'.join(PLAIN_CLASSES)})\.", re.I)
 _ARRAY_FILE = re.compile(r"\s*(\w+)\s*=")
 
 
@@ -56,6 +56,14 @@ def new_context() -> Any:
     context = DSS.NewContext()
     context.AllowEditor = context.AllowDOScmd = context.AllowForms = False
     return context
+
+
+def link_or_copy(path: Path, link: Path) -> None:
+    link.unlink(missing_ok=True)
+    try:
+        link.symlink_to(path)
+    except OSError:
+        shutil.copyfile(path, link)
 
 
 class Script:
@@ -112,7 +120,7 @@ class Script:
         self._folder = path.parent if stay else before
 
     def _execute(self, line: str) -> None:
-        if _PLAIN_COMMAND.match(line) and "@" not in line and "file" not in line.lower():
+        if PLAIN_COMMAND.match(line) and "@" not in line and "file" not in line.lower():
             self._send(line)
             return
         first, *rest = parameters(line, self._variables)
@@ -120,7 +128,7 @@ class Script:
             target, _, name = first.name.rpartition(".")
             self._edit("edit" if target else "~", target, [first._replace(name=name), *rest])
             return
-        verb = expand(first.value.lower(), _vocabulary()["commands"])
+        verb = expand(first.value.lower(), vocabulary()["commands"])
         verb = SYNONYMS.get(verb or "", verb)
         argument = rest[0].value if rest else ""
         if verb is None:
@@ -152,7 +160,7 @@ class Script:
         kind = kind.lower()
         if kind == "circuit":  # its name is the stem of every file that the engine writes
             name = re.sub(r"[/\\:]", "_", name)
-        elif kind not in _vocabulary()["classes"]:
+        elif kind not in vocabulary()["classes"]:
             self._fail(f"{target or 'this line'}: not a kind of element that the engine knows")
             return
         elif kind not in PLAIN_CLASSES:
@@ -179,7 +187,7 @@ class Script:
 
     def _set(self, verb: str, given: list[Parameter]) -> None:
         kept = []
-        for p in self._named(verb, given, _vocabulary()["options"]):
+        for p in self._named(verb, given, vocabulary()["options"]):
             if p.name == "datapath":
                 self._change_folder(p.value)
             elif p.name not in OUTPUT_OPTIONS:
@@ -242,11 +250,7 @@ class Script:
         link = self._links.get(path)
         if link is None:
             link = self._links[path] = f"feeder_data_{len(self._links)}.dat"
-            (self.scratch / link).unlink(missing_ok=True)
-            try:
-                (self.scratch / link).symlink_to(path)
-            except OSError:
-                shutil.copyfile(path, self.scratch / link)
+            link_or_copy(path, self.scratch / link)
         return link
 
     def _send_parts(self, verb: str, parts: list[Parameter]) -> None:
@@ -300,7 +304,7 @@ class Script:
 
 
 @cache
-def _vocabulary() -> dict[str, tuple[str, ...]]:
+def vocabulary() -> dict[str, tuple[str, ...]]:
     context = new_context()
     executive = context.Executive
     return {

@@ -27,22 +27,27 @@ class Parameter(NamedTuple):
         return f"{self.name}={value}" if self.name else value
 
 
-def commands(path: Path) -> Iterator[tuple[int, str]]:
-    """The numbered lines of a script, without blank lines and whole-line comments."""
+def text_lines(path: Path) -> Iterator[str]:
+    """The lines of a file in UTF-8, UTF-16 or Windows-1252."""
     data = path.read_bytes()
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16", errors="replace").encode()
-    in_block = False
-    for number, raw in enumerate(data.removeprefix(codecs.BOM_UTF8).splitlines(), start=1):
-        in_block = in_block or raw.startswith(b"/*")
-        if in_block:
-            in_block = b"*/" not in raw
-            continue
+    for raw in data.removeprefix(codecs.BOM_UTF8).splitlines():
         try:
-            line = raw.decode()
+            yield raw.decode()
         except UnicodeDecodeError:
-            line = raw.decode("cp1252", errors="replace")
-        line = line.replace("\0", " ").strip(" \t\x1a\x0c")
+            yield raw.decode("cp1252", errors="replace")
+
+
+def commands(path: Path) -> Iterator[tuple[int, str]]:
+    """The numbered lines of a script, without blank lines and whole-line comments."""
+    in_block = False
+    for number, raw in enumerate(text_lines(path), start=1):
+        in_block = in_block or raw.startswith("/*")
+        if in_block:
+            in_block = "*/" not in raw
+            continue
+        line = raw.replace("\0", " ").strip(" \t\x1a\x0c")
         if line and not line.startswith(("!", "//")):
             yield number, line
 

@@ -9,12 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from derdispatch.errors import InputError
+from derdispatch.files.load import load_case
 from derdispatch.files.results.origin import case_of
 from derdispatch.files.results.store import open_result, stored_summary
-from derdispatch.files.results.tables import dispatch_csv, voltages_csv
+from derdispatch.files.results.tables import controls_csv, dispatch_csv, voltages_csv
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
-from derdispatch.model.result import SET_POINTS, dispatch_of, summary
+from derdispatch.model.result import SET_POINTS, dispatch_of, positions_of, summary
 from derdispatch.planning.context import covering
 
 CLAIMS = ("status", "objective_value", "lower_bound", "gap_percent", "losses_kwh")
@@ -23,28 +24,48 @@ CLAIMS = ("status", "objective_value", "lower_bound", "gap_percent", "losses_kwh
 @dataclass(frozen=True, eq=False)
 class Reopened:
     result: xr.Dataset
-    case: Case
+    case: Case  # at the positions of controls.csv, and on the profiles that the run met
     dispatch: Dispatch  # as dispatch.csv has it, since that is what would be operated
     mismatches: list[str]  # files that no longer say what result.nc says
 
 
-def reopen(folder: Path, case_file: Path | None = None) -> Reopened:
+def in_memory(result: xr.Dataset, case: Case | Path | None = None) -> Reopened:
+    """A result with no files beside it. One that was saved knows its case."""
+    if "status" not in result.attrs:
+        raise InputError("the Dataset is not a result of solve or simulate")
+    if case is None:
+        if "case_file" not in result.attrs:
+            raise InputError("the result does not record its case; pass the case with it")
+        case = Path(result.attrs["case_file"])
+    if isinstance(case, Path):
+        is_recorded = "digest_feeder" in result.attrs
+        case = case_of(result, Path(), case) if is_recorded else load_case(case)
+    if "pv_kw" not in result:
+        raise InputError(f"the result is {result.attrs['status']} and has no dispatch")
+    return Reopened(result, covering(case, result), dispatch_of(result), [])
+
+
+def reopen(folder: Path, case: Case | Path | None = None) -> Reopened:
     result = open_result(folder)
     folder = folder.parent if folder.is_file() else folder
     if "pv_kw" not in result:
         raise InputError(f"{folder}: the result is {result.attrs['status']} and has no dispatch")
-    case = covering(case_of(result, folder, case_file), result)
+    case = covering(case if isinstance(case, Case) else case_of(result, folder, case), result)
 
     dispatch, mismatches = dispatch_of(result), []
     for name, text, keys in (
         ("dispatch.csv", dispatch_csv(result), ["time", "name"]),
         ("voltages.csv", "".join(voltages_csv(result)), ["time", "bus", "node"]),
+        ("controls.csv", controls_csv(result), ["time", "element"]),
     ):
+        if text is None:
+            continue
         try:
             if (folder / name).read_bytes() == text.encode():
                 continue
             expected = _table(io.StringIO(text), keys)
-            found = _table(folder / name, keys).reindex(expected.index)[expected.columns]
+            stored_table = _table(folder / name, keys)
+            found = stored_table.reindex(expected.index)[expected.columns]
         except (OSError, ValueError, KeyError):
             mismatches.append(f"{name} is missing, or is not the table that was written")
             continue
@@ -53,7 +74,14 @@ def reopen(folder: Path, case_file: Path | None = None) -> Reopened:
             row, column = np.argwhere(~same)[0]
             place = f"{expected.columns[column]} for {', '.join(expected.index[row])}"
             mismatches.append(f"{name} differs from result.nc, first in {place}")
-        if name == "dispatch.csv" and np.isfinite(found.to_numpy()).all():
+        elif len(stored_table) > len(expected):
+            mismatches.append(f"{name} has rows that result.nc lacks")
+        if not np.isfinite(found.to_numpy()).all():
+            continue
+        if name == "controls.csv" and (positions := positions_of(result)) is not None:
+            # The table has whole numbers, also for a tap that the feeder leaves between two.
+            case = case.at(positions + (found - expected).to_numpy().reshape(positions.shape))
+        if name == "dispatch.csv":
             shape = dispatch.pv_kw.shape
             dispatch = Dispatch(*(found[part].to_numpy().reshape(shape) for part in SET_POINTS))
     stored, claimed = stored_summary(folder), summary(result)

@@ -1,15 +1,16 @@
 """Loads and units as one list, for simulators that know only constant power to ground."""
 
 from abc import abstractmethod
+from typing import ClassVar
 
 import numpy as np
 
-from derdispatch.errors import SolverError
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
-from derdispatch.model.feeder import Terminals
+from derdispatch.model.feeder import Feeder, Terminals
 from derdispatch.plants.distance import Distance
-from derdispatch.plants.plant import Plant, Replay, injection_va
+from derdispatch.plants.plant import NoPowerFlow, Plant, Replay, injection_va, positions_at
+from derdispatch.plants.rebuilt import Rebuilt
 
 SETTLED_PU = 1e-9
 ROUNDING_FLOOR_PU = 1e-7
@@ -22,8 +23,13 @@ class IteratedPlant(Plant):
     Every step starts from the file's base case, never from the result that is being checked.
     """
 
+    method: ClassVar[str]  # how it solves
+
     def __init__(self, case: Case) -> None:
-        self.feeder = feeder = case.feeder
+        self._rebuilt = Rebuilt(case.feeder)
+        self.feeder = feeder = self._rebuilt.at(None)
+        self.checked = f"the admittances and the equations, by {self.method}, from "
+        self.checked += self._rebuilt.origin
         loads, sites = feeder.loads, case.units.terminals
         self.terminals = Terminals(
             np.r_[loads.terminals.plus, sites.plus],
@@ -31,22 +37,38 @@ class IteratedPlant(Plant):
             np.r_[loads.terminals.nominal_v, sites.nominal_v],
         )
         self.incidence = self.terminals.incidence(feeder.size)
-        self._distance = Distance(feeder)
+        self._distance = Distance(case.feeder)
         self._rated_v = np.r_[loads.rated_v, sites.nominal_v]
         self._exponent = np.r_[loads.exponent, np.zeros(len(sites))]
 
     def replay(self, case: Case, dispatch: Dispatch) -> Replay:
-        fed = injection_va(case, dispatch)
-        rated_va = np.c_[case.load_va[: len(fed)], -fed]
-        voltage = np.array([self._settle(va, case.start + k) for k, va in enumerate(rated_va)])
-        watts = (voltage.conj() * (self.feeder.loss_form @ voltage.T).T).sum(axis=1).real
-        return Replay(voltage, watts / 1e3)
+        loads, profiles, voltages, losses_kw = self.feeder.loads, case.profiles, [], []
+        for step, fed_va in enumerate(injection_va(case, dispatch)):
+            if (feeder := self._rebuilt.at(positions_at(case, step))) is not self.feeder:
+                self.feeder = feeder
+                self.rewire(feeder)
+            row = case.start + step
+            share = [profiles.own_load.get(name, profiles.load)[row] for name in loads.name]
+            drawn_va = loads.power_va * np.where(loads.scalable, share, 1)
+            voltage = self._settle(np.r_[drawn_va, -fed_va])
+            if voltage is None:
+                raise NoPowerFlow.at(self.name, case, step)
+            voltages.append(voltage)
+            losses_kw.append((voltage.conj() @ (feeder.loss_form @ voltage)).real / 1e3)
+        return Replay(np.array(voltages), np.array(losses_kw))
+
+    def close(self) -> None:
+        self._rebuilt.close()
+
+    @abstractmethod
+    def rewire(self, feeder: Feeder) -> None:
+        """Take up the feeder after a tap or a capacitor has moved."""
 
     @abstractmethod
     def solve(self, siemens: np.ndarray, voltage: np.ndarray) -> np.ndarray | None:
         """Node voltages with each device drawing what `siemens` would at `voltage`, or None."""
 
-    def _settle(self, rated_va: np.ndarray, row: int) -> np.ndarray:
+    def _settle(self, rated_va: np.ndarray) -> np.ndarray | None:
         voltage, change = self.feeder.base_case_voltage, np.inf
         for _ in range(MAX_ROUNDS):
             pu = np.maximum(np.abs(self.incidence @ voltage) / self._rated_v, 1e-9)
@@ -57,4 +79,4 @@ class IteratedPlant(Plant):
             before, change, voltage = change, self._distance.pu(solved, voltage).max(), solved
             if change < SETTLED_PU or before <= change < ROUNDING_FLOOR_PU:
                 return voltage
-        raise SolverError(f"{self.name} found no power flow at step {row + 1}")
+        return None

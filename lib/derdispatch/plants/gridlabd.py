@@ -1,20 +1,22 @@
 """GridLAB-D's forward-backward sweep. Objects are numbered, so no name of a user's reaches it."""
 
+import importlib
 import io
+import os
+import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import redirect_stderr, suppress
+from contextlib import contextmanager, redirect_stderr, suppress
 from pathlib import Path
 from typing import Any
 
-import gridlabd
 import numpy as np
 
 from derdispatch.errors import SolverError
 from derdispatch.model.case import Case
-from derdispatch.model.feeder import GROUND
+from derdispatch.model.feeder import GROUND, Feeder
 from derdispatch.plants.devices import IteratedPlant
-from derdispatch.plants.plant import UnsupportedFeeder
+from derdispatch.plants.plant import Unavailable, UnsupportedFeeder
 from derdispatch.plants.sweep import NOMINAL_V, Sweep, as_sweep
 
 PHASES = "ABC"
@@ -42,8 +44,10 @@ NANOFARADS_PER_SIEMENS = 1e9 / (2 * np.pi * 60)  # at the header's frequency, no
 class GridlabdPlant(IteratedPlant):
     name = "gridlabd"
     tolerance_pu = 1e-5
+    method = "a forward-backward sweep"
 
     def __init__(self, case: Case) -> None:
+        self._binding = _binding()
         buses = len(set(case.feeder.node_bus))
         if buses > MAX_BUSES:
             raise UnsupportedFeeder(
@@ -51,13 +55,18 @@ class GridlabdPlant(IteratedPlant):
                 f"{MAX_BUSES}. Use the opendss or pandapower plant."
             )
         super().__init__(case)
+        self._worker: Any = None
+        self.rewire(self.feeder)
+        self._scratch = tempfile.TemporaryDirectory(prefix="derdispatch-")
+
+    def rewire(self, feeder: Feeder) -> None:
+        """A tap changes every impedance that is referred through it, so the model is loaded anew."""
+        self._stop()
         ends = np.r_[self.terminals.plus, self.terminals.minus]
-        self._sweep = sweep = as_sweep(self.feeder, ends[ends != GROUND])
+        self._sweep = sweep = as_sweep(feeder, ends[ends != GROUND])
         self._bus = np.zeros(self.feeder.size, int)
         for k, link in enumerate(sweep.links):
             self._bus[link.nodes] = k
-        self._scratch = tempfile.TemporaryDirectory(prefix="derdispatch-")
-        self._worker: Any = None
         self._power = np.zeros(self.feeder.size, complex)
 
     def solve(self, siemens: np.ndarray, voltage: np.ndarray) -> np.ndarray | None:
@@ -89,6 +98,7 @@ class GridlabdPlant(IteratedPlant):
     def close(self) -> None:
         self._stop()
         self._scratch.cleanup()
+        super().close()
 
     def _carried_down(self, voltage: np.ndarray, swings: list[np.ndarray]) -> np.ndarray:
         """Move each tree with its primary, so that the transformer's current stays as solved."""
@@ -109,7 +119,11 @@ class GridlabdPlant(IteratedPlant):
     def _start(self) -> None:
         model = Path(self._scratch.name) / "feeder.glm"
         model.write_text(HEADER + "".join(_objects(self._sweep, self.feeder.base_case_voltage)))
-        self._worker, self._power = gridlabd.GridLabD(), np.zeros_like(self._power)
+        try:
+            with _without_working_folder():
+                self._worker, self._power = self._binding.GridLabD(), np.zeros_like(self._power)
+        except RuntimeError as error:
+            raise Unavailable(f"GridLAB-D does not start: {error}") from None
         self._worker.set_working_directory(self._scratch.name)
         if self._worker.load_glm(model.name) or self._worker.set_time_step(1):
             causes = "; ".join(message["message"] for message in self._worker.get_messages())
@@ -131,6 +145,43 @@ class GridlabdPlant(IteratedPlant):
         read = [self._worker.get_properties_by_class("load", f"voltage_{p}", False) for p in PHASES]
         places = zip(self._sweep.phase, self._bus, strict=True)
         return self._sweep.scale * [_number(read[phase][f"bus{bus}"]) for phase, bus in places]
+
+
+def _binding() -> Any:
+    try:
+        with _without_working_folder():
+            binding = importlib.import_module("gridlabd")
+    except (ImportError, OSError) as error:
+        raise Unavailable(
+            f"GridLAB-D is not installed ({error}), and has no wheel for some platforms, such as "
+            "Linux on ARM. Use the opendss or pandapower plant."
+        ) from None
+    if not hasattr(binding, "GridLabD"):
+        raise Unavailable(f"{binding.__file__} was imported in place of GridLAB-D; rename it")
+    return binding
+
+
+@contextmanager
+def _without_working_folder() -> Iterator[None]:
+    """Keep a user's own gridlabd.py from being imported, here and by the binding's worker, which
+    is `python -m gridlabd._worker` with our environment."""
+
+    def is_foreign(entry: str) -> bool:
+        return Path(entry).resolve() == Path.cwd() or Path(entry, "gridlabd.py").is_file()
+
+    paths, names = sys.path[:], ("PYTHONSAFEPATH", "PYTHONPATH")
+    before = {name: os.environ[name] for name in names if name in os.environ}
+    inherited = before.get("PYTHONPATH", "").split(os.pathsep)
+    sys.path[:] = [entry for entry in paths if not is_foreign(entry)]
+    os.environ["PYTHONSAFEPATH"] = "1"
+    os.environ["PYTHONPATH"] = os.pathsep.join(p for p in inherited if not is_foreign(p))
+    try:
+        yield
+    finally:
+        sys.path[:] = paths
+        for name in names:
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def _objects(sweep: Sweep, voltage: np.ndarray) -> Iterator[str]:

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from derdispatch.model.case import Case
-from derdispatch.model.feeder import GROUND
+from derdispatch.model.feeder import GROUND, Feeder
 from derdispatch.plants.devices import IteratedPlant
 
 BASE_VA = 1e6
@@ -22,6 +22,7 @@ BASE_VA = 1e6
 class PandapowerPlant(IteratedPlant):
     name = "pandapower"
     tolerance_pu = 1e-6
+    method = "Newton's method"
 
     def __init__(self, case: Case) -> None:
         super().__init__(case)
@@ -31,13 +32,20 @@ class PandapowerPlant(IteratedPlant):
         # These devices are pandapower's loads. The others are impedances that are tuned to
         # draw their power.
         self._grounded = (terminals.minus == GROUND) & feeder.is_phase[terminals.plus]
+        self._links: set[tuple[int, int]] = set()
+        self.rewire(feeder)
 
+    def rewire(self, feeder: Feeder) -> None:
         # The pattern must hold for any admittance of the devices, so nothing may cancel.
         others = abs(self.incidence[~self._grounded])
         among = abs(feeder.admittance) + others.T @ others
         to_slack = np.abs(feeder.source_current) + among @ self._offset
         pattern = sparse.triu(sparse.hstack([among + among.T, to_slack[:, None]]), k=1)
-        self._starts, self._ends = pattern.nonzero()
+        links = set(zip(*pattern.nonzero(), strict=True))
+        if links <= self._links:
+            return
+        self._links |= links
+        self._starts, self._ends = np.array(sorted(self._links)).T
 
         self._net = net = pp.create_empty_network(sn_mva=BASE_VA / 1e6, f_hz=feeder.frequency_hz)
         nodes = np.arange(feeder.size)
@@ -70,7 +78,7 @@ class PandapowerPlant(IteratedPlant):
                     numba=False,
                     lightsim2grid=False,
                 )
-        except pp.LoadflowNotConverged:
+        except (pp.LoadflowNotConverged, FloatingPointError):
             return None
         solved = net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))
         return solved.to_numpy()[:-1] * base_v - self._offset

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from derdispatch.errors import InputError
+from derdispatch.errors import InputError, SolverError
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 
@@ -15,8 +15,24 @@ _CLASSES = {"opendss": "OpenDssPlant", "pandapower": "PandapowerPlant", "gridlab
 PLANTS = tuple(_CLASSES)
 
 
-class UnsupportedFeeder(InputError):
+class Unavailable(InputError):
+    """The simulator cannot run, which says nothing about the result."""
+
+
+class UnsupportedFeeder(Unavailable):
     """The simulator cannot model this feeder. `problems` names each element in the way."""
+
+
+class Misread(SolverError):
+    """The file, as OpenDSS compiles it, is another circuit than the case's feeder."""
+
+
+class NoPowerFlow(SolverError):
+    """A simulator's own iteration did not converge."""
+
+    @classmethod
+    def at(cls, plant: str, case: Case, step: int) -> Self:
+        return cls(f"{plant} found no power flow at step {case.start + step + 1}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +46,14 @@ class Plant(ABC):
 
     name: ClassVar[str]
     tolerance_pu: ClassVar[float]  # how closely it must agree with a result's voltages
+    checked: str  # what its agreement shows, for the user
 
     @abstractmethod
     def __init__(self, case: Case) -> None: ...
 
     @abstractmethod
     def replay(self, case: Case, dispatch: Dispatch) -> Replay:
-        """The first steps of `case`, one for each row of `dispatch`.
+        """The first steps of `case`, one for each row of `dispatch`, at `case.positions`.
 
         `case` is any window of the one that the plant was built for. Raises SolverError if a
         step has no solution; the plant can still be used afterwards.
@@ -52,10 +69,22 @@ class Plant(ABC):
         self.close()
 
 
-def make_plant(name: str, case: Case) -> Plant:
+def check_plant_name(name: str) -> None:
     if name not in _CLASSES:
         raise InputError(f"unknown plant '{name}'; choose from {', '.join(PLANTS)}")
+
+
+def make_plant(name: str, case: Case) -> Plant:
+    check_plant_name(name)
     return getattr(import_module(f"derdispatch.plants.{name}"), _CLASSES[name])(case)
+
+
+def positions_at(case: Case, step: int) -> dict[str, float] | None:
+    """Each device's position by its name, or None where all stay as they settled."""
+    if case.positions is None:
+        return None
+    names = (device.name for device in case.feeder.devices)
+    return dict(zip(names, case.positions[step].tolist(), strict=True))
 
 
 def injection_va(case: Case, dispatch: Dispatch) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from derdispatch.engine.circuit import GENERATION, Engine
+from derdispatch.engine.circuit import GENERATION, SWITCHING, Engine
 from derdispatch.engine.syntax import quoted
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
@@ -16,7 +16,6 @@ from derdispatch.plants.plant import injection_va
 
 LOAD = "dispatch_load"
 ANY_VOLTAGE = "vminpu=0.01 vmaxpu=10"
-SWITCHING = ("capcontrol", "relay", "recloser", "fuse", "swtcontrol")
 
 
 def unit_element(terminal: int) -> str:
@@ -59,6 +58,25 @@ def element_commands(engine: Engine, case: Case, step_seconds: float) -> Iterato
     yield from (f"disable {kind}.*" for kind in SWITCHING if any(engine.each(kind)))
     yield f"set mode=daily stepsize={step_seconds:.12g}s number=1 hour=0 sec=0"
     yield "set controlmode=off genmult=1"
+
+
+def step_commands(case: Case, positions: np.ndarray) -> Iterator[str]:
+    """Each step's moves and its solve. No shape can move a tap."""
+    before = np.array([device.settled for device in case.feeder.devices])
+    for time, row in zip(case.time, positions, strict=False):
+        yield f"! {time}"
+        for k in np.flatnonzero(row != before):
+            device, position = case.feeder.devices[k], float(row[k])
+            element = quoted(device.element)
+            if device.is_regulator:
+                ratio = float(device.offset + device.step * position)
+                yield f"edit {element} wdg={device.winding + 1} tap={ratio:.15g}  ! {position:g}"
+            else:
+                states = " ".join(str(int(n < position)) for n in range(device.highest))
+                yield f"edit {element} states=[{states}]"
+                yield f"{'close' if position else 'open'} {element} 1"
+        yield "solve"
+        before = row
 
 
 def _fixed_sources(engine: Engine) -> list[str]:

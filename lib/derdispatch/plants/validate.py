@@ -13,6 +13,7 @@ from derdispatch.plants.plant import Plant, make_plant
 @dataclass(frozen=True, eq=False)
 class Validation:
     plant: str
+    checked: str
     tolerance_pu: float
     voltage_error_pu: np.ndarray  # (steps,), the worst over all nodes
     worst_at: str  # the node and time of the worst of those
@@ -39,9 +40,10 @@ def validate(
     feeder, replay = case.feeder, plant.replay(case, dispatch)
     error = Distance(feeder).pu(replay.voltage, voltage)
     step, node = np.unravel_index(error.argmax(), error.shape)
-    watts = (voltage.conj() * (feeder.loss_form @ voltage.T).T).sum(axis=1).real
+    watts = (voltage.conj() * case.network.loss_form()(voltage)).sum(axis=1).real
     return Validation(
         plant=plant.name,
+        checked=plant.checked,
         tolerance_pu=plant.tolerance_pu,
         voltage_error_pu=error.max(axis=1),
         worst_at=f"node {feeder.node_bus[node]}.{feeder.node_number[node]} at {case.time[step]}",

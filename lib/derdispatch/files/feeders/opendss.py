@@ -4,6 +4,8 @@ The engine parses the script and computes each element's admittance matrix, so l
 transformers, neutrals and switches need no code of their own.
 """
 
+import codecs
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -25,6 +27,14 @@ from derdispatch.files.sizes import MAX_NODES
 from derdispatch.model.feeder import GROUND, Element, Feeder, Loads, Terminals, listed
 
 UNSUPPORTED = ("vccs", "upfc", "indmach012", "vsconverter", "gicsource", "gicline")
+OTHER_FORMATS = {
+    rb'\A["{].*pandapower': "a pandapower network in JSON",
+    rb"\A\{": "a JSON file",
+    rb"\A<\?xml": "an XML file, such as CIM",
+    rb"\APK\x03\x04": "a workbook or a zip archive",
+    rb"(?m)^(module|object) \w+(:\d+)?\s*[{;]": "a GridLAB-D model",
+    rb"(?m)^function mpc\b": "a MATPOWER case",
+}
 KM_PER_UNIT = (0.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6)  # by LineUnits
 OPEN_BELOW_SIEMENS = 1e-11  # OpenDSS leaves 1e-12 on an open conductor
 
@@ -37,6 +47,7 @@ def read_feeder(path: str | Path, controls: str = "settled", without: Iterable[s
     storage elements, such as "pvsystem.roof", to take out once the controls have settled.
     """
     without = tuple(name.lower() for name in without)
+    _refuse_other_formats(Path(path))
     with Engine(path, MAX_NODES) as engine:
         problems = _unsupported(engine)
         try:
@@ -47,6 +58,17 @@ def read_feeder(path: str | Path, controls: str = "settled", without: Iterable[s
             hint = "with each load keeping its model; look for an overload or an open conductor"
             raise InputError([*problems, f"{error} {hint}"]) from None
         return audited(_assemble(engine, controls, without, problems))
+
+
+def _refuse_other_formats(path: Path) -> None:
+    try:
+        with path.open("rb") as file:
+            start = file.read(4096).removeprefix(codecs.BOM_UTF8).lstrip()
+    except OSError:
+        return  # the engine looks further, and says what is missing
+    for pattern, kind in OTHER_FORMATS.items():
+        if re.search(pattern, start, re.DOTALL):
+            raise InputError(f"{path}: is {kind}, and only OpenDSS scripts (.dss) are read")
 
 
 def _unsupported(engine: Engine) -> list[str]:

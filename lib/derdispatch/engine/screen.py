@@ -1,0 +1,154 @@
+"""Copy a user's scripts, less what could act outside the engine, for OpenDSS itself to compile.
+
+Unlike `Script`, this takes no command apart for the engine: a line goes through as it was written,
+or is left out. A line that is neither plainly harmless nor plainly needless makes the file Unsafe.
+"""
+
+import re
+from pathlib import Path
+
+from derdispatch.engine import script
+from derdispatch.engine.syntax import Parameter, expand, locate, parameters, text_lines
+
+GUARDED = (*script.LIBRARY_PROPERTIES, "debugtrace")
+_DATA_FILE = re.compile(
+    r"""\b((?:csv|pqcsv|sng|dbl)?file\s*=\s*)("[^"]*"|'[^']*'|\[[^]]*]|\([^)]*\)|[^\s,)\]}"']+)""",
+    re.I,
+)
+
+
+class Unsafe(Exception):
+    """Only `Script`, which rewrites each command, can run this file."""
+
+
+def screened_copy(master: Path, scratch: Path) -> str:
+    """The name of the master file's copy. All copies and data files lie in `scratch` itself."""
+    return _Screen(scratch).copy(master)
+
+
+class _Screen:
+    def __init__(self, scratch: Path) -> None:
+        self._scratch, self._files, self._folder = scratch, 0, Path()
+        self._open: list[Path] = []
+        self._kind = ""  # the class that `~` goes on with, if that is certain
+
+    def copy(self, path: Path) -> str:
+        if path.resolve() in self._open:
+            raise Unsafe(f"{path.name} includes itself")
+        self._open.append(path.resolve())
+        self._folder, kept, in_comment = path.parent, [], False
+        for number, line in enumerate(text_lines(path), start=1):
+            if in_comment or line.startswith("/*"):
+                kept.append(f"!{line}" if in_comment else line)
+                in_comment = "*/" not in line
+                continue
+            try:
+                kept.append(self._screened(line.replace("\0", " ").strip(" \t\x1a\x0c")))
+            except _Doubtful as cause:
+                raise Unsafe(f"{path.name}, line {number}, {cause}") from None
+        self._open.pop()
+        name = self._new_name("dss")
+        (self._scratch / name).write_text("\n".join(kept), encoding="utf-8")
+        return name
+
+    def _screened(self, line: str) -> str:
+        if not line or line.startswith(("!", "//")):
+            return ""
+        if plain := script.PLAIN_COMMAND.match(line):
+            self._kind = plain[1].lower()
+            return self._with_data(line)
+        first, *rest = parameters(line, {})
+        if first.name not in ("", "command"):  # Class.name.property=value
+            target, _, name = first.name.rpartition(".")
+            self._check_edit(target or None, [first._replace(name=name), *rest])
+            return self._with_data(line)
+        verb = expand(first.value.lower(), script.vocabulary()["commands"])
+        verb, argument = script.SYNONYMS.get(verb or "", verb), rest[0].value if rest else ""
+        if verb in ("new", "edit", "batchedit"):
+            self._check_edit(argument, rest[1:])
+        elif verb == "~":
+            self._check_edit(None, rest)
+        elif verb in ("redirect", "compile"):
+            before, path = self._folder, self._find(argument, f"{argument}.dss")
+            line = f"redirect {self.copy(path)}"
+            self._folder = path.parent if verb == "compile" else before
+            return line
+        elif verb is None:
+            raise _Doubtful("has a command that is not spelt out")
+        elif verb == "cd":
+            return self._change_folder(argument)
+        else:
+            self._kind = ""
+            if verb in ("set", "solve"):
+                line = self._options(line, verb, rest)
+            elif verb == "allocateloads":  # as `estimate` it would export too
+                return verb
+            elif verb not in script.BUILDING and verb != "var":
+                return ""
+        return self._with_data(line)
+
+    def _check_edit(self, target: str | None, given: list[Parameter]) -> None:
+        if target is not None:
+            self._kind = target.partition(".")[0].lower() if "." in target else ""
+            if self._kind not in script.vocabulary()["classes"] and re.search(r"[/\\:@]", target):
+                raise _Doubtful("has a name that could stand for a path")
+        is_plain = self._kind in (*script.PLAIN_CLASSES, "circuit")
+        may_save = self._kind in script.SAVING_CLASSES or not self._kind
+        for name, value, _ in (p for p in given if p.value):
+            if not name or "@" in name:
+                if not is_plain:
+                    raise _Doubtful("gives a property by its position")
+            elif any(full.startswith(name) for full in GUARDED):
+                if value.lower() not in ("no", "n", "false", "f", "none"):
+                    raise _Doubtful("may name a library or ask for a trace")
+            elif may_save and "action".startswith(name) and value.strip()[:1].lower() in "dsz@":
+                raise _Doubtful("saves a file")
+
+    def _options(self, line: str, verb: str, given: list[Parameter]) -> str:
+        given, kept = [p for p in given if p.value], []
+        for p in given:
+            name = expand(p.name, script.vocabulary()["options"])
+            if name is None:
+                raise _Doubtful("gives an option by its position")
+            if name == "datapath":
+                self._change_folder(p.value)
+            elif name not in script.OUTPUT_OPTIONS:
+                kept.append(p)
+        return line if kept == given else " ".join([verb, *map(str, kept)])
+
+    def _with_data(self, line: str) -> str:
+        def linked(match: re.Match[str]) -> str:
+            path = locate(self._folder, parameters(match[2], {})[0].value)
+            if path is None or not path.is_file():
+                return match[0]  # in a comment, or else the engine will say that it is missing
+            name = self._new_name("dat")
+            script.link_or_copy(path, self._scratch / name)
+            return match[1] + name
+
+        if "file" not in line.lower():
+            return line
+        mended = _DATA_FILE.sub(linked, line)
+        if [p.name for p in parameters(mended, {})] != [p.name for p in parameters(line, {})]:
+            raise _Doubtful("has quotes that do not pair up")
+        return mended
+
+    def _change_folder(self, name: str) -> str:
+        if "@" in name:
+            raise _Doubtful("names a folder by a variable")
+        folder = locate(self._folder, name)
+        self._folder = folder if folder is not None and folder.is_dir() else self._folder
+        return ""
+
+    def _find(self, *names: str) -> Path:
+        for path in (locate(self._folder, name) for name in names):
+            if path is not None and path.is_file():
+                return path
+        raise _Doubtful("names a script by a variable, or one that is missing")
+
+    def _new_name(self, suffix: str) -> str:
+        self._files += 1
+        return f"screened_{self._files}.{suffix}"
+
+
+class _Doubtful(Exception):
+    """Why a line cannot go through; its place is added by the caller."""
