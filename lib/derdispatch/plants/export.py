@@ -5,7 +5,13 @@ import json
 from derdispatch.engine.circuit import Engine, least_iterations
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
-from derdispatch.plants.schedule import element_commands, shape_commands, shapes, step_commands, unit_element
+from derdispatch.plants.schedule import (
+    element_commands,
+    shape_commands,
+    shapes,
+    step_commands,
+    unit_element,
+)
 
 
 def schedule_script(case: Case, dispatch: Dispatch) -> str:

@@ -60,7 +60,7 @@ class GridlabdPlant(IteratedPlant):
         self._scratch = tempfile.TemporaryDirectory(prefix="derdispatch-")
 
     def rewire(self, feeder: Feeder) -> None:
-        """A tap changes every impedance that is referred through it, so the model is loaded anew."""
+        """A tap changes every impedance that is referred through it, so the model loads anew."""
         self._stop()
         ends = np.r_[self.terminals.plus, self.terminals.minus]
         self._sweep = sweep = as_sweep(feeder, ends[ends != GROUND])

@@ -35,7 +35,9 @@ def transformer(engine: Engine) -> np.ndarray:
     rows = []
     for winding in range(count):
         data.Wdg = winding + 1
-        rows.append((data.kV, data.kVA, data.Tap, data.R / 100, data.IsDelta, data.Rneut, data.Xneut))
+        rows.append(
+            (data.kV, data.kVA, data.Tap, data.R / 100, data.IsDelta, data.Rneut, data.Xneut)
+        )
     kv, kva, tap, resistance, in_delta, r_neutral, x_neutral = np.array(rows).T
     volts = 1e3 * kv / np.where((phases in (2, 3)) & (in_delta == 0), 3**0.5, 1)
     va = 1e3 * kva[0] / phases
@@ -73,7 +75,9 @@ def capacitor(engine: Engine) -> np.ndarray:
     """The closed steps, each from its microfarads and what is in series with it."""
     farads, states, r, x = (numbers(engine, key) for key in ("cuf", "states", "r", "xl"))
     steps = 1 / (r + 1j * x + 1e6 / (1j * _radians_per_second(engine) * farads))
-    return _bank(engine, complex(steps @ states) * (not engine.circuit.ActiveCktElement.IsOpen(1, 0)))
+    return _bank(
+        engine, complex(steps @ states) * (not engine.circuit.ActiveCktElement.IsOpen(1, 0))
+    )
 
 
 def reactor(engine: Engine) -> np.ndarray:
