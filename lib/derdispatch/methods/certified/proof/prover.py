@@ -10,7 +10,10 @@ from derdispatch.methods.certified.proof.costs import Costs
 from derdispatch.methods.certified.proof.dissection import Dissection
 from derdispatch.methods.certified.proof.evidence import Evidence, NoBoundError, Proof
 from derdispatch.methods.certified.proof.grid import Grid, Horizon
+from derdispatch.methods.certified.proof.lifting import Lifting
 from derdispatch.methods.certified.proof.quick import quick_bounds
+from derdispatch.methods.certified.proof.relaxation import Relaxation
+from derdispatch.methods.certified.proof.tight import allowed_gap, check_size, tightened
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 
@@ -61,6 +64,18 @@ class Prover:
         costs = Costs(case, evidence.charge_price, evidence.head_price)
         bounds = self._quick(horizon, costs, evidence)
         notes: tuple[str, ...] = ()
+        allowed = allowed_gap(case, costs, dispatch, voltage, bounds.sum() + costs.constant)
+        if allowed and case.settings.proof != "quick":
+
+            def relax(step: int) -> Relaxation:
+                lifting = Lifting(horizon, step, voltage[step], dispatch.injection_kva[step])
+                return Relaxation(lifting, costs, dispatch)
+
+            try:
+                check_size(horizon)
+                bounds = tightened(relax, bounds, costs.of(dispatch, voltage), allowed)
+            except NoBoundError as error:
+                notes = (f"The bound was not tightened, because {error}.",)
         if not np.isfinite(bounds).all():
             time, cause = case.time[np.isfinite(bounds).argmin()], horizon.missing_range()
             cause = cause and f"; a likely cause is that {cause}"

@@ -1,0 +1,209 @@
+"""One step's relaxation: quadratics that hold at every feasible point, and the bound that any
+multipliers for them prove. docs/bound.md derives each row."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from derdispatch.methods.certified.proof import sdp
+from derdispatch.methods.certified.proof.costs import Costs, Quadrant
+from derdispatch.methods.certified.proof.evidence import NoBoundError
+from derdispatch.methods.certified.proof.forms import Forms, Row
+from derdispatch.methods.certified.proof.grid import tolerated
+from derdispatch.methods.certified.proof.hulls import LoadHulls, UnitHulls
+from derdispatch.methods.certified.proof.lifting import Lifting
+from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.limits import Flow, Magnitude
+
+# Leaving a limit out is valid. Of each kind, beyond the devices' own, the nearest are kept.
+NEAREST_LIMITS, NEAR = 30, 0.3
+
+Sector = tuple[float, float]  # the least and most angle from the known voltage's
+ONE = 0, 0  # x[0] conj(x[0])
+
+
+@dataclass
+class _Rows:
+    """Rows in the making. The first is the solver's own, and the first vector picks x[0]."""
+
+    vectors: list[np.ndarray]
+    terms: list[Row] = field(default_factory=lambda: [{ONE: -1.0}])
+    # For each row: its multiplier's range, a first guess, and a direction that adds convexity.
+    facts: list[tuple[float, ...]] = field(default_factory=lambda: [(-np.inf, np.inf, 0, 0)])
+
+    def place(self, vector: np.ndarray) -> int:
+        self.vectors.append(vector)
+        return len(self.vectors) - 1
+
+    def free(self, terms: Row, guess: float = 0.0, lift: float = 0.0) -> int:
+        """A row that is zero, or that a hull holds."""
+        self.terms.append(terms)
+        self.facts.append((-np.inf, np.inf, guess, lift))
+        return len(self.terms) - 1
+
+    def at_most(self, terms: Row, lift: float = 1.0, cap: float = np.inf) -> int:
+        """A row that is not positive, or that costs `cap` times its positive part."""
+        row = self.free(terms)
+        self.facts[row] = 0.0, cap, 0.0, lift
+        return row
+
+
+class Relaxation:
+    """`dispatch` is the one that `lifting` is centred on."""
+
+    def __init__(self, lifting: Lifting, costs: Costs, dispatch: Dispatch) -> None:
+        self.lifting, self.costs, self.cost = lifting, costs, lifting.cost(costs)
+        horizon, step, terminal = lifting.horizon, lifting.step, lifting.terminal
+        nominal = horizon.grid.terminals.nominal_v[terminal]
+        self.low, self.high = (end[step, terminal] / nominal for end in (horizon.low, horizon.high))
+        self.is_ranged = horizon.is_ranged[step, terminal]
+        self._rows = _Rows([lifting.one])
+        self._devices: list[tuple[np.ndarray, LoadHulls | UnitHulls]] = []
+        self._add_devices(dispatch)
+        self._add_limits()
+        self._add_head()
+        for k in range(len(lifting.ports)):
+            self._add_port(k)
+        self._hulls = [sdp.Hulls(rows, *devices.samples()) for rows, devices in self._devices]
+
+    def program(self, sectors: Mapping[int, Sector]) -> sdp.Program:
+        """Where each of these devices' voltages keeps within its sector."""
+        rows = self._with(sectors)
+        least, most = np.array(rows.facts).T[:2]
+        capped, signed = np.flatnonzero(np.isfinite(most)), np.flatnonzero(least == 0)
+        return sdp.Program(
+            self.cost,
+            Forms(rows.vectors, rows.terms),
+            self._hulls,
+            np.r_[capped, signed],
+            np.r_[-np.ones(len(capped)), np.ones(len(signed))],
+            np.r_[most[capped], np.zeros(len(signed))],
+        )
+
+    def start(self, program: sdp.Program, least_size: float) -> sdp.Iterate | None:
+        guess, lift = np.array(self._rows.facts).T[2:]
+        sectors = np.ones(program.forms.count - len(guess))
+        size = 0.1 * np.abs(self.cost[1:] @ self.lifting.known).mean() + least_size
+        return sdp.start(program, np.r_[guess, 0 * sectors], np.r_[lift, sectors], size)
+
+    def prove(self, program: sdp.Program, y: np.ndarray) -> float:
+        """A lower bound on the program's cost plus the units' own, for any y; or -inf."""
+        if not np.isfinite(y).all():
+            return -np.inf
+        y, capped = np.r_[0, y[1:]], program.sign < 0
+        y[program.bounded] = y[program.bounded].clip(0)
+        y[program.bounded[capped]] = np.minimum(y[program.bounded[capped]], program.offset[capped])
+        least = sum(devices.least(y[rows]).sum() for rows, devices in self._devices)
+        return sdp.corner(program.slack_matrix(y)) + float(least)
+
+    def _with(self, sectors: Mapping[int, Sector]) -> _Rows:
+        """A disc through the four corners of each sector of the voltage's range."""
+        known, lifting = self._rows, self.lifting
+        rows = _Rows([*known.vectors], [*known.terms], [*known.facts])
+        for k, (first, last) in sectors.items():
+            distance = (self.low[k] + self.high[k]) / 2 / np.cos((last - first) / 2)
+            centre = distance * np.exp(0.5j * (first + last)) * lifting.one
+            radius_squared = distance**2 - self.low[k] * self.high[k]
+            offset = rows.place(lifting.across[k] - centre)
+            rows.at_most({(offset, offset): 1, ONE: -radius_squared})
+        return rows
+
+    def _add_devices(self, dispatch: Dispatch) -> None:
+        lifting, rows, step = self.lifting, self._rows, self.lifting.step
+        guess = -self.costs.selling[step] * lifting.size_va / 1e3
+        own, products = np.zeros((len(guess), 4), int), []
+        for k, vectors in enumerate(zip(lifting.across, lifting.current, strict=True)):
+            u, j = map(rows.place, vectors)
+            products.append((u, j))
+            if self.is_ranged[k]:
+                own[k, :2] = rows.free({(u, u): 1}), rows.at_most({(j, j): 1})
+                own[k, 2:] = rows.free({(u, j): 1}, guess[k]), rows.free({(u, j): -1j})
+            elif k < lifting.loads and not lifting.coefficient[k, lifting.exponent != 0].any():
+                # Only the losses that its own current causes can make it convex.
+                power = lifting.coefficient[k].sum()
+                rows.free({(u, j): 1, ONE: -power.real}, guess[k], -1.0)
+                rows.free({(u, j): -1j, ONE: -power.imag}, 0.0, -1.0)
+            else:
+                raise NoBoundError(lifting.horizon.missing_range())
+
+        if len(k := np.flatnonzero(self.is_ranged[: lifting.loads])):
+            loads = LoadHulls(lifting.coefficient[k], lifting.exponent, self.low[k], self.high[k])
+            self._devices.append((own[k], loads))
+        unit, sites = self.costs.case.units.terminal_unit.tolist(), products[lifting.loads :]
+        if unit:
+            self._devices.append((own[lifting.loads :], self._unit_hulls(dispatch)))
+        for site, first in zip(sites, (sites[unit.index(k)] for k in unit), strict=True):
+            for part in (1, -1j) if site != first else ():  # a unit's terminals carry equal powers
+                rows.free({site: part, first: -part})
+
+    def _unit_hulls(self, dispatch: Dispatch) -> UnitHulls:
+        costs, lifting, units = self.costs, self.lifting, self.costs.case.units
+        sites, at = slice(lifting.loads, None), (lifting.step, units.terminal_unit[:, None])
+        size_kva, share = lifting.size_va[sites, None] / 1e3, units.share[:, None]
+        scale = share / size_kva
+        pv, charging, discharging = (
+            Quadrant(q.kva[at] * scale, q.kw[at] * scale, q.kvar[at] * scale, q.cost[at] * size_kva)
+            for q in (costs.pv, costs.charging, costs.discharging)
+        )
+        known = dispatch.pv_kw[at] * scale, dispatch.battery_kw[at] * scale
+        ends = self.low[sites, None], self.high[sites, None]
+        return UnitHulls(pv, charging, discharging, *ends, *known)
+
+    def _add_limits(self) -> None:
+        lifting, rows, step = self.lifting, self._rows, self.lifting.step
+        for index, limit in enumerate(self.costs.case.limits):
+            if not isinstance(limit, Magnitude | Flow):
+                continue
+            low, high = (side[step] for side in tolerated(limit))
+            if isinstance(limit, Magnitude):
+                vectors = limit.matrix.at(step) @ lifting.voltage
+                value = np.abs(vectors @ lifting.known)
+            else:
+                volts, amps = lifting.voltage[limit.node], limit.current @ lifting.voltage
+                power = (volts @ lifting.known) * (amps @ lifting.known).conj() / 1e3
+                value = np.abs(power)
+            room = np.array([np.where(low > 0, value - low, np.inf), high - value]) / limit.scale
+            if index == 0:
+                room[:, lifting.horizon.column[lifting.terminal[self.is_ranged]]] = np.inf
+            if lifting.ports and isinstance(limit, Magnitude):
+                room[:, limit.matrix.rows] = np.inf  # these rows change with the positions
+            nearest = np.argsort(room, axis=None, kind="stable")[:NEAREST_LIMITS]
+            nearest = nearest[room.flat[nearest] < NEAR]
+            for side, k in zip(*np.unravel_index(nearest, room.shape), strict=True):
+                end, sign, scale = (low, high)[side][k], 2 * side - 1, limit.scale[k]
+                if isinstance(limit, Magnitude):
+                    m = rows.place(vectors[k] / scale)
+                    rows.at_most({(m, m): sign, ONE: -sign * (end / scale) ** 2}, 0.1)
+                elif side:  # the power along its present direction
+                    factor = np.exp(-1j * np.angle(power[k])) / 1e3 / scale
+                    product = rows.place(volts[k]), rows.place(amps[k])
+                    rows.at_most({product: factor, ONE: -end / scale}, 0.1)
+
+    def _add_head(self) -> None:
+        costs, rows, step = self.costs, self._rows, self.lifting.step
+        low, high = costs.head_low[step], costs.head_high[step]
+        dearer, scale = costs.buying[step] - costs.selling[step], self.lifting.size_va.sum() / 1e3
+        if not (dearer > 0 or np.isfinite(low) or np.isfinite(high)):
+            return
+        head = [(rows.place(v), rows.place(i)) for v, i in zip(*self.lifting.head(), strict=True)]
+        if dearer > 0:
+            rows.at_most(dict.fromkeys(head, 1e-3 / scale), cap=dearer * scale)
+        for sign, end in ((-1, low), (1, high)):
+            if np.isfinite(end):
+                rows.at_most({**dict.fromkeys(head, 1e-3 * sign / scale), ONE: -sign * end / scale})
+
+    def _add_port(self, k: int) -> None:
+        """own = beta * given, with beta scaled to a range of width one."""
+        rows, port = self._rows, self.lifting.ports[k]
+        own, given = (list(map(rows.place, vectors)) for vectors in self.lifting.port(k))
+        low, high = np.array([port.low, port.high]) / (port.high - port.low)
+        for e, a in zip(own, given, strict=True):
+            rows.at_most({(e, e): 1, (e, a): -low - high, (a, a): low * high})
+            rows.free({(e, a): -1j})
+        # One beta serves each winding's voltage and current, and all windings.
+        count = port.voltages
+        tied = [(p - count, p) for p in range(count, len(own))] + [(0, q) for q in range(1, count)]
+        for p, q in tied:
+            for part in (1, -1j):
+                rows.free({(own[p], given[q]): part, (given[p], own[q]): -part})
