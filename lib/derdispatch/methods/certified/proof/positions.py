@@ -1,9 +1,74 @@
-"""A bound that covers every position of every regulator and capacitor."""
+"""A bound that covers every position of every regulator and capacitor, at every step.
 
+The limits on moves and the devices' own controls are left out, which only lowers it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from derdispatch import progress
+from derdispatch.methods.certified.proof.costs import Costs
+from derdispatch.methods.certified.proof.evidence import NoBoundError
+from derdispatch.methods.certified.proof.grid import Grid, Horizon
+from derdispatch.methods.certified.proof.lifting import Lifting
+from derdispatch.methods.certified.proof.ports import Ports, device_ports
+from derdispatch.methods.certified.proof.relaxation import Relaxation
+from derdispatch.methods.certified.proof.tight import allowed_gap, check_size, tightened
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Solution
 
+# A live tap stops at the end of its winding, which an odd number of taps puts half a step beyond.
+LIVE_OVERHANG = 0.5
+
 
 def bound_over_positions(case: Case, solution: Solution) -> tuple[float | None, str | None]:
-    """The bound, or None and the reason."""
-    return None, "the proof covers only the positions that were chosen"
+    """The bound, or None and the reason. `solution` is from a solve at the case's positions."""
+    try:
+        with threadpool_limits(limits=1, user_api="blas"), np.errstate(all="ignore"):
+            return _bound(replace(case, margins={}, extra_limits=()), solution), None
+    except (NoBoundError, np.linalg.LinAlgError) as error:
+        return None, f"none covers other tap and capacitor positions, because {error}"
+
+
+def relaxation_over_positions(
+    horizon: Horizon, costs: Costs, solution: Solution, step: int
+) -> Relaxation:
+    dispatch, voltage = solution.dispatch, solution.voltage
+    assert dispatch is not None and voltage is not None
+    ports = _ports(horizon.case, step)
+    lifting = Lifting(horizon, step, voltage[step], dispatch.injection_kva[step], ports)
+    return Relaxation(lifting, costs, dispatch)
+
+
+def _bound(case: Case, solution: Solution) -> float:
+    horizon = Horizon(case, Grid(case))
+    check_size(horizon, sum(len(port.by_own) for port in _ports(case, 0)))
+    dispatch, voltage, prices = solution.dispatch, solution.voltage, solution.nodal_price
+    if dispatch is None or voltage is None or prices is None or solution.charge_price is None:
+        raise NoBoundError("the solve gave no prices to start from")
+    feeder = case.feeder
+    at_source = feeder.is_phase & (np.array(feeder.node_bus) == feeder.source_bus)
+    costs = Costs(case, solution.charge_price, prices[:, at_source].real.mean(axis=1))
+    bounds = tightened(
+        lambda step: relaxation_over_positions(horizon, costs, solution, step),
+        np.full(case.steps, -np.inf),
+        costs.of(dispatch, voltage),
+        allowed_gap(case, costs, dispatch, voltage, -np.inf),
+        "bounding all positions",
+    )
+    if not np.isfinite(bounds).all():
+        if progress.time_is_up():
+            raise NoBoundError("the time limit came first")
+        time = case.time[np.isfinite(bounds).argmin()]
+        raise NoBoundError(f"the relaxation could not be shown convex at {time}")
+    return float(bounds.sum() + costs.constant)
+
+
+def _ports(case: Case, step: int) -> list[Ports]:
+    devices = case.feeder.devices
+    positions = [d.settled for d in devices] if case.positions is None else case.positions[step]
+    overhang = LIVE_OVERHANG if case.controls == "automatic" else 0.0
+    ports = (device_ports(*held, overhang) for held in zip(devices, positions, strict=True))
+    return [port for own in ports for port in own if port.high > port.low]

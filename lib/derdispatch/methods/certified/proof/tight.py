@@ -18,13 +18,13 @@ from derdispatch.model.objectives import objective_value
 
 WANTED_GAP = 1e-3  # of the objective
 LEAST_GAP = 1e-5  # of the steps' costs, where they cancel
-MAX_DEVICES = 250
-STAGE = "tightening the bound"
+MAX_DEVICES = 200
 # Effort counts iterations, each weighted by the size of its matrices.
-EFFORT_PER_STEP, SMALL_SIZE = 300.0, 45
+EFFORT_PER_STEP, SMALL_SIZE = 200.0, 45
 WARM_GAP = 40  # later solves start from the iterate whose gap was this many times the step's
-PROBE_STRENGTH, PROBE_RADIANS, FIRST_EDGE = 4.0, 0.02, 0.2
+PROBE_STRENGTH, PROBE_RADIANS, FIRST_EDGE = 5.0, 0.02, 0.2
 PATIENCE = 0.8
+STALL_TURNS, STALL_SHARE = 30, 0.95  # it ends when so many turns leave more than this of the gap
 
 
 def check_size(horizon: Horizon, ports: int = 0) -> None:
@@ -53,7 +53,7 @@ def tightened(
     bounds: np.ndarray,
     known: np.ndarray,
     allowed: float,
-    effort: float = EFFORT_PER_STEP,
+    stage: str = "tightening the bound",
 ) -> np.ndarray:
     """Better bounds on each step's F. It stops once they are within `allowed` in all of the
     `known` values, or the effort for each step of the horizon is spent."""
@@ -68,19 +68,20 @@ def tightened(
     for count, t in enumerate(loose, 1):
         if is_done():
             return bounds
-        progress.report(STAGE, f"step {count} of {len(loose)}")
+        progress.report(stage, f"step {count} of {len(loose)}")
         steps[t] = Step(relax(t), known[t], bounds[t], allowed / len(loose))
         bounds[t] = steps[t].bound
 
-    budget = effort * len(known)
+    budget, gaps = EFFORT_PER_STEP * len(known), [(known - bounds).sum()]
     while not is_done() and (spent := sum(step.effort for step in steps.values())) < budget:
         t = max(steps, key=lambda t: steps[t].promise)
-        if steps[t].promise <= 0:
+        has_stalled = len(gaps) > STALL_TURNS and gaps[-1] > STALL_SHARE * gaps[-1 - STALL_TURNS]
+        if has_stalled or steps[t].promise <= 0 or not np.isfinite(gaps[-1]):
             break
-        gap = (known - bounds).sum()
-        progress.report(STAGE, f"a gap of {gap:.4g}, with {spent / budget:.0%} of the effort spent")
+        progress.report(stage, f"gap {gaps[-1]:.4g}, with {spent / budget:.0%} of the effort spent")
         steps[t].narrow()
         bounds[t] = steps[t].bound
+        gaps.append((known - bounds).sum())
     return bounds
 
 
