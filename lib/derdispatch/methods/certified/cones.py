@@ -1,64 +1,136 @@
 """Unit discs as second-order cones, with Nesterov-Todd scaling.
 
-A cone's vector is a pair (real head, complex tail), and lies inside where head > |tail|.
+A cone's vector is a real head and a complex tail, and lies inside where head > |tail|. The primal
+head is always 1. Arrays are flat, with an entry for each disc.
 """
 
 import numpy as np
 
+from derdispatch.methods.certified.compiling import compiled, load
+
 Cone = tuple[np.ndarray, np.ndarray]
-
-
-def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return a.real * b.real + a.imag * b.imag
-
-
-def determinant(head: np.ndarray | float, tail: np.ndarray) -> np.ndarray:
-    return head * head - dot(tail, tail)
-
-
-def nearness(head: np.ndarray | float, tail: np.ndarray, move: tuple) -> float:
-    """The reciprocal of the longest step along `move` that stays inside every cone."""
-    inside = determinant(head, tail)
-    linear = head * move[0] - dot(tail, move[1])
-    root = np.sqrt(np.maximum(linear**2 - inside * determinant(*move), 0))
-    return float(((root - linear) / inside).max(initial=0))
+CENTRAL = (
+    0.1,
+    10.0,
+)  # a product of a slack and its dual is central within these multiples of its aim
 
 
 class Scaling:
     """The W with  W dual = W^-1 (1, point)."""
 
     def __init__(self, point: np.ndarray, dual: Cone) -> None:
-        primal_size, dual_size = np.sqrt(determinant(1.0, point)), np.sqrt(determinant(*dual))
-        inner = (dual[0] + dot(point, dual[1])) / (primal_size * dual_size)
-        norm = 1 / np.sqrt(2 + 2 * inner)
-        self.head = (1 / primal_size + dual[0] / dual_size) * norm
-        self.tail = point * (norm / primal_size) - dual[1] * (norm / dual_size)
-        self.stiffness = dual_size / primal_size
-        self._stretch = 1 / np.sqrt(self.stiffness)
-        self._scaled = self._apply(dual, 1)
-        self._scaled_determinant = primal_size * dual_size
+        self.point, self.dual = point, dual
+        self.head, self.tail, self.stiffness = self._w = _scale(point, *dual)
 
-    def curvature(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """W^-2 on the tail (p, q), written as  along p^2 + across (q + tilt p)^2."""
-        p, q = self.tail.real, self.tail.imag
-        across = 1 + 2 * q * q
-        along = self.stiffness * (1 + 2 * p * p / across)
-        return along, self.stiffness * across, 2 * p * q / across
+    def follow(self, aim: Cone, move: np.ndarray) -> tuple[Cone, float, float]:
+        """The dual's move, and the reciprocals of the longest primal and dual steps."""
+        head, tail, primal, dual = _follow(*self._w, self.point, *self.dual, *aim, move)
+        return (head, tail), primal, dual
 
-    def response(self, move: np.ndarray) -> Cone:
-        """W^-2 (0, move)"""
-        inner = 2 * dot(self.tail, move)
-        return -self.stiffness * self.head * inner, self.stiffness * (move + inner * self.tail)
+    def aim(self, barrier: float, move: np.ndarray, dual_move: Cone, weight: float) -> Cone:
+        """The dual that Mehrotra's corrector aims for, with this weight on the predictor."""
+        return _aim(*self._w, *self.dual, move, *dual_move, barrier, weight, 0.0)
 
-    def target(self, barrier: float, move: np.ndarray, dual_move: Cone) -> Cone:
-        """The dual that the corrector aims for, given the predictor's moves."""
-        a, b = self._apply((np.zeros(move.shape), move), -1), self._apply(dual_move, 1)
-        head, tail = barrier - a[0] * b[0] - dot(a[1], b[1]), -a[0] * b[1] - b[0] * a[1]
-        scaled_head, scaled_tail = self._scaled
-        first = (scaled_head * head - dot(scaled_tail, tail)) / self._scaled_determinant
-        return self._apply((first, (tail - first * scaled_tail) * (1 / scaled_head)), -1)
+    def centring(self, barrier: float, move: np.ndarray, dual_move: Cone, length: float) -> Cone:
+        """What Gondzio's corrector adds to the aim, so that a step of this length ends central."""
+        return _aim(*self._w, *self.dual, move, *dual_move, barrier, 0.0, length)
 
-    def _apply(self, x: Cone, power: int) -> Cone:
-        inner, stretch = dot(self.tail, x[1]), self._stretch**power
-        tail = x[1] + (power * x[0] + inner / (1 + self.head)) * self.tail
-        return stretch * (self.head * x[0] + power * inner), stretch * tail
+
+@compiled
+def _dot(a: complex, b: complex) -> float:
+    return a.real * b.real + a.imag * b.imag
+
+
+@compiled
+def _scale(point: np.ndarray, head: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, ...]:
+    w_head, w_tail, stiffness = np.empty_like(head), np.empty_like(tail), np.empty_like(head)
+    for k in range(len(head)):
+        primal = 1 / np.sqrt(1 - _dot(point[k], point[k]))
+        dual = 1 / np.sqrt(head[k] ** 2 - _dot(tail[k], tail[k]))
+        norm = 1 / np.sqrt(2 + 2 * (head[k] + _dot(point[k], tail[k])) * primal * dual)
+        w_head[k] = (primal + head[k] * dual) * norm
+        w_tail[k] = point[k] * (norm * primal) - tail[k] * (norm * dual)
+        stiffness[k] = primal / dual
+    return w_head, w_tail, stiffness
+
+
+@compiled
+def _nearness(head: float, tail: complex, d_head: float, d_tail: complex) -> float:
+    inside, linear = head * head - _dot(tail, tail), head * d_head - _dot(tail, d_tail)
+    root = np.sqrt(max(linear**2 - inside * (d_head * d_head - _dot(d_tail, d_tail)), 0.0))
+    return (root - linear) / inside
+
+
+@compiled
+def _follow(
+    w_head: np.ndarray,
+    w_tail: np.ndarray,
+    stiffness: np.ndarray,
+    point: np.ndarray,
+    head: np.ndarray,
+    tail: np.ndarray,
+    aim_head: np.ndarray,
+    aim_tail: np.ndarray,
+    move: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    d_head, d_tail, primal, dual = np.empty_like(head), np.empty_like(tail), 0.0, 0.0
+    for k in range(len(head)):
+        inner = 2 * _dot(w_tail[k], move[k])
+        d_head[k] = aim_head[k] - head[k] + stiffness[k] * w_head[k] * inner
+        d_tail[k] = aim_tail[k] - tail[k] - stiffness[k] * (move[k] + inner * w_tail[k])
+        primal = max(primal, _nearness(1.0, point[k], 0.0, move[k]))
+        dual = max(dual, _nearness(head[k], tail[k], d_head[k], d_tail[k]))
+    return d_head, d_tail, primal, dual
+
+
+@compiled
+def _rotate(
+    w_head: float, w_tail: complex, head: float, tail: complex, stretch: float
+) -> tuple[float, complex]:
+    """W x. With the opposite of W's tail and the reciprocal of its stretch, W^-1 x."""
+    inner = _dot(w_tail, tail)
+    turned = tail + (head + inner / (1 + w_head)) * w_tail
+    return stretch * (w_head * head + inner), stretch * turned
+
+
+@compiled
+def _aim(
+    w_head: np.ndarray,
+    w_tail: np.ndarray,
+    stiffness: np.ndarray,
+    head: np.ndarray,
+    tail: np.ndarray,
+    move: np.ndarray,
+    d_head: np.ndarray,
+    d_tail: np.ndarray,
+    barrier: float,
+    weight: float,
+    length: float,
+) -> Cone:
+    aim_head, aim_tail = np.empty_like(head), np.empty_like(tail)
+    low, high = CENTRAL[0] * barrier, CENTRAL[1] * barrier
+    for k in range(len(head)):
+        w0, w1, root = w_head[k], w_tail[k], np.sqrt(stiffness[k])
+        v0, v1 = _rotate(w0, w1, head[k], tail[k], 1 / root)
+        a0, a1 = _rotate(w0, -w1, 0.0, move[k], root)
+        b0, b1 = _rotate(w0, w1, d_head[k], d_tail[k], 1 / root)
+        if length:
+            a0, a1, b0, b1 = v0 + length * a0, v1 + length * a1, v0 + length * b0, v1 + length * b1
+        product, turn = a0 * b0 + _dot(a1, b1), a0 * b1 + b0 * a1
+        if length:
+            size = np.sqrt(_dot(turn, turn)) + 1e-300
+            up = max(min(max(product + size, low), high) - product - size, -high)
+            down = max(min(max(product - size, low), high) - product + size, -high)
+            product, turn = (up + down) / 2, turn * ((up - down) / (2 * size))
+        else:
+            product, turn = barrier - weight * product, -weight * turn
+        first = (v0 * product - _dot(v1, turn)) / (v0 * v0 - _dot(v1, v1))
+        aim_head[k], aim_tail[k] = _rotate(w0, -w1, first, (turn - first * v1) * (1 / v0), root)
+    return aim_head, aim_tail
+
+
+_REAL, _COMPLEX = np.empty(0), np.empty(0, complex)
+_W, _CONE = (_REAL, _COMPLEX, _REAL), (_REAL, _COMPLEX)
+load(_scale, _COMPLEX, *_CONE)
+load(_follow, *_W, _COMPLEX, *_CONE, *_CONE, _COMPLEX)
+load(_aim, *_W, *_CONE, _COMPLEX, *_CONE, 0.0, 0.0, 0.0)

@@ -1,58 +1,139 @@
-"""The limits that the interior-point loop watches, as rows  g - margin + slack = 0.
+"""The limits that the interior-point loop watches, as rows  g + slack - breach = 0.
 
-Each step watches its own rows, and may break them all by one margin, at a price. So the loop has
-an answer where no dispatch is feasible: the least-violating one. In arrays of slacks and duals,
-the margin is the last column.
+A row may be broken, at a price. So the loop has an answer where no dispatch is feasible: the one
+with the least sum of breaches. The tariff's two rows are of the same kind, at their own prices.
+Arrays of slacks are (slack and breach, steps, watched rows); their duals add up to the price.
 """
+
+from functools import cached_property
 
 import numpy as np
 
+from derdispatch.methods.certified.problem import Problem
+from derdispatch.model.limits import excused
+
+BREACH_PRICE = 1e4  # for each pu and each kVA of the fleet: far above what a limit can be worth
+UNEXCUSED = 1e3  # so much dearer is a side that holds with every unit off
 ROW_BARRIERS = 16
-EXCHANGED_SHARE = 1 / 4
-IDLE_DUAL_SHARE = 0.02
+FEWEST_WATCHED = 24
+FIRST_ROOM_PU = 0.01
+NEAR_PU, LOYALTY_PU = 0.004, 0.001
+# Currents and powers range over much more of their scale than voltages do.
+SPREADS = {"line": 10.0, "rating": 10.0, "head": 10.0}
 
 
-def barrier_weights(count: int) -> np.ndarray:
+class Watch:
+    """Which rows the loop must know of, and what breaking each costs."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, rows, case = problem, problem.rows, problem.case
+        units = case.units
+        self.breach_price = BREACH_PRICE * max((units.pv_kva + units.battery_kva).sum(), 1.0)
+        spreads = [
+            np.full((2, case.steps, len(limit)), SPREADS.get(limit.name, 1.0))
+            for limit in case.limits
+        ]
+        self.spread = np.maximum(rows.of(spreads)[0], 1)
+        self.spread[rows.limit_count :] = SPREADS["head"]
+
+    @cached_property
+    def price(self) -> np.ndarray:
+        """For each unit of a row's breach, (steps, rows)."""
+        problem, rows, case = self.problem, self.problem.rows, self.problem.case
+        price = self.breach_price * np.where(rows.of(excused(case)), 1, UNEXCUSED)
+        if rows.export_row is not None:
+            lost = (case.column("price") - case.column("export_price")) / problem.typical_price
+            price[:, rows.export_row] = np.maximum(lost, 1e-9) * rows.head_scale
+        if rows.peak_row is not None:  # dearer than raising the peak
+            price[:, rows.peak_row] = 2 * self.peak_price
+        return price
+
+    @property
+    def peak_price(self) -> float:
+        problem = self.problem
+        charge = problem.case.settings.demand_charge_per_kw
+        return charge * problem.rows.head_scale / problem.to_objective
+
+    def tariff(self, excess: np.ndarray) -> float:
+        """What the export price and the demand charge add to the energy at the import price."""
+        rows, cost = self.problem.rows, 0.0
+        if rows.export_row is not None:
+            cost += self.price[:, rows.export_row] @ excess[:, rows.export_row].clip(0)
+        if rows.peak_row is not None:
+            cost += self.peak_price * excess[:, rows.peak_row].max(initial=0)
+        return float(cost)
+
+    def choose(
+        self, excess: np.ndarray, watched: np.ndarray, slack: np.ndarray, settled: bool
+    ) -> np.ndarray:
+        """The most pressing rows at each step: `watched` itself unless it overlooks one.
+
+        Far from the answer, a row is not pressing merely because it is broken, as holding the
+        worst ones mends most others. Once the loop has `settled`, every broken row must come in.
+        """
+        rows, count = self.problem.rows, watched.shape[1]
+        if count == rows.size:
+            return watched
+        pressing, level = excess / self.spread, np.zeros((len(excess), 1))
+        pressing[:, rows.limit_count :] = np.inf
+        if count:
+            spread, own = self.spread[watched], np.take_along_axis(pressing, watched, 1)
+            beyond = np.where(watched < rows.limit_count, own - slack[1] / spread, 0)
+            level = beyond.max(axis=1, keepdims=True).clip(0) / 2
+            own = np.maximum(own, -slack[0] / spread) + LOYALTY_PU
+            np.put_along_axis(pressing, watched, -np.inf, 1)
+            worst = pressing.max(axis=1, keepdims=True)
+            near = np.maximum(np.median(own, axis=1, keepdims=True), -NEAR_PU)
+            if (worst <= np.minimum(level, np.inf if settled else near)).all():
+                return watched
+            np.put_along_axis(pressing, watched, own, 1)
+        elif pressing.max() <= 0:
+            return watched
+        needed = int((pressing > level).sum(axis=1).max())
+        if not settled:
+            needed = min(needed, 2 * len(self.problem.case.units))
+        if needed > 0.8 * count:
+            count = max(FEWEST_WATCHED, count, int(1.4 * needed))
+        chosen = self.foremost(pressing, count)
+        return watched if np.array_equal(chosen, watched) else chosen
+
+    def foremost(self, pressing: np.ndarray, count: int) -> np.ndarray:
+        rows, order = self.problem.rows, -pressing
+        order[:, rows.limit_count :], count = -np.inf, min(count, rows.size)
+        return np.sort(np.argpartition(order, count - 1, axis=1)[:, :count], axis=1)
+
+    def enter(
+        self, excess: np.ndarray, watched: np.ndarray, barrier: float, room: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Central slacks and duals for rows that were not watched, no nearer than `room`."""
+        g, price = (np.take_along_axis(x, watched, 1) for x in (excess, self.price))
+        barrier *= barrier_weight(watched.shape[1])
+        dual = np.minimum(barrier / (np.abs(g) + room * self.spread[watched]), price / 2)
+        duals = np.array([dual, price - dual])
+        slacks = barrier / duals
+        slacks[1] += g.clip(0) * (watched >= self.problem.rows.limit_count)
+        return slacks, duals
+
+
+def barrier_weight(count: int) -> float:
     """Many rows are near copies. At full weight their barriers would push a feeder to collapse."""
-    return np.r_[np.full(count, min(1, ROW_BARRIERS / count)), 1] if count else np.zeros(0)
+    return min(1.0, ROW_BARRIERS / max(count, 1))
 
 
-def overlooked(excess: np.ndarray, watched: np.ndarray) -> float:
-    """How far a row that is not watched is broken, beyond its step's margin."""
-    margin = np.take_along_axis(excess, watched, axis=1).max(axis=1, initial=0)
-    return float((excess.max(axis=1) - margin).max())
-
-
-def exchange(
-    excess: np.ndarray, watched: np.ndarray, slack: np.ndarray, dual: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Put the most pressing rows that are not watched in the places of idle ones."""
-    count = min(int(EXCHANGED_SHARE * watched.shape[1]), excess.shape[1] - watched.shape[1])
-    if not count:
-        return watched, slack, dual
-    steps, outside = np.arange(len(excess))[:, None], excess.copy()
-    outside[steps, watched] = -np.inf
-    entering = np.argpartition(-outside, count - 1, axis=1)[:, :count]
-    entering = entering[steps, np.argsort(-outside[steps, entering], axis=1)]
-    place = np.argsort(excess[steps, watched], axis=1)[:, :count]
-    idle = dual[steps, place] < IDLE_DUAL_SHARE * dual[:, :-1].sum(axis=1, keepdims=True)
-    swap = idle & (excess[steps, entering] > excess[steps, watched[steps, place]])
-    if not swap.any():
-        return watched, slack, dual
-
-    room = np.abs(slack[:, -1:] - excess[steps, entering])
-    room = np.where(
-        swap, np.maximum(room, slack[:, :-1].min(1, keepdims=True)), slack[steps, place]
-    )
-    watched, slack, dual = watched.copy(), slack.copy(), dual.copy()
-    watched[steps, place] = np.where(swap, entering, watched[steps, place])
-    dual[steps, place] *= slack[steps, place] / room
-    slack[steps, place] = room
-    return watched, slack, dual
+def carry(
+    old: np.ndarray, watched: np.ndarray, chosen: np.ndarray, fresh: np.ndarray
+) -> np.ndarray:
+    """Values on the `chosen` rows: `old` where they were `watched`, and else `fresh`."""
+    if not watched.size:
+        return fresh
+    place = np.full((len(watched), max(watched.max(), chosen.max()) + 1), -1)
+    np.put_along_axis(place, watched, np.arange(watched.shape[1]), 1)
+    place = np.take_along_axis(place, chosen, 1)
+    return np.where(place < 0, fresh, np.take_along_axis(old, place[None], 2))
 
 
 class ElasticRows:
-    """The rows and margins, eliminated from one Newton system."""
+    """The rows' slacks and duals, eliminated from one Newton system."""
 
     def __init__(
         self,
@@ -60,33 +141,29 @@ class ElasticRows:
         jacobian: np.ndarray,
         slack: np.ndarray,
         dual: np.ndarray,
-        margin_price: float,
+        price: np.ndarray,
     ) -> None:
-        self.jacobian, self.dual, self.margin_price = jacobian, dual, margin_price
-        self.residual = excess - slack[:, -1:] + slack[:, :-1]
-        self.weight = dual / slack
-        self.total = self.weight.sum(axis=1, keepdims=True)
-
-    def error(self) -> float:
-        """What the rows' departure from their linear model is worth."""
-        return float(np.abs(self.residual * self.dual[:, :-1]).sum())
+        self.jacobian, self.dual, self.give = jacobian, dual, slack / dual
+        self.residual, self.unpriced = excess + slack[0] - slack[1], price - dual[0] - dual[1]
+        self.weight = 1 / (self.give[0] + self.give[1])
 
     def stiffness(self) -> np.ndarray:
-        """The root of a weighted covariance of the rows' gradients, with zero as the margin's."""
-        gradients = np.concatenate([self.jacobian, 0 * self.jacobian[:, :, :1]], axis=2)
-        mean = gradients @ (self.weight / self.total)[:, :, None]
-        spread = (gradients - mean) * np.sqrt(self.weight)[:, None]
-        return spread
+        root = self.jacobian * np.sqrt(self.weight)[:, None]
+        return root @ root.mT
 
-    def force(self, target: np.ndarray) -> np.ndarray:
-        """How the change of the rows' duals would push the units if none moved."""
-        return -(self.jacobian @ self._moves(target, 0.0)[1][:, :-1, None])[..., 0]
+    def resting(self, aim: np.ndarray) -> np.ndarray:
+        """How the rows' duals would change if the network stayed as it is."""
+        wanted = aim - self.dual
+        rise = self.residual + self.give[0] * wanted[0] - self.give[1] * (wanted[1] - self.unpriced)
+        return self.weight * rise
 
-    def moves(self, target: np.ndarray, fed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._moves(target, (fed[:, None] @ self.jacobian)[:, 0])
+    def force(self, resting: np.ndarray) -> np.ndarray:
+        return -(self.jacobian @ resting[..., None])[..., 0]
 
-    def _moves(self, target: np.ndarray, rise: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
-        rise = np.c_[self.residual + rise, np.zeros(len(target))]
-        wanted = (target + self.weight * rise).sum(axis=1, keepdims=True) - self.margin_price
-        slack = wanted / self.total - rise
-        return slack, target - self.dual - self.weight * slack
+    def moves(
+        self, aim: np.ndarray, resting: np.ndarray, moved: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the slacks and of the duals."""
+        change = resting + self.weight * (moved[:, None] @ self.jacobian)[:, 0]
+        dual = np.array([change, self.unpriced - change])
+        return self.give * (aim - self.dual - dual), dual

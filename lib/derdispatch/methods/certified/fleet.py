@@ -1,12 +1,14 @@
 """The units' side of one horizon, in variables scaled to about one.
 
-For each step and unit, x holds PV_P, CHARGE and DISCHARGE as shares of their limits, PV_Q and
-BATTERY_Q as shares of the inverter's kVA, and SOC as a share of its range. A device that is
-absent keeps its variables, with no effect, so no case is special.
+For each step and unit, x holds PV_P, PV_Q, CHARGE, DISCHARGE and BATTERY_Q as shares of their
+limits, and SOC as a share of its range. A device that is absent keeps its variables, with no
+effect, so no case is special.
 
 The battery's set is the convex hull of charging alone and discharging alone: the limits hold on
 the sum of the two powers. That is tighter than the paper's relaxation.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,9 +16,26 @@ from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 
 PV_P, PV_Q, CHARGE, DISCHARGE, BATTERY_Q, SOC = range(6)
-SLACK_OFFSET = np.array([0.0, 1, 0, 0, 1, 0, 1])[:, None, None]
+# The linear limits, as slacks: the coefficients of x, and a constant. The last four are on kvar.
+LIMITS = np.array(
+    [
+        [1, 0, 0, 0, 0, 0, 0],
+        [-1, 0, 0, 0, 0, 0, 1],
+        [0, 0, 1, 0, 0, 0, 0],
+        [0, 0, 0, 1, 0, 0, 0],
+        [0, 0, -1, -1, 0, 0, 1],
+        [0, 0, 0, 0, 0, 1, 0],
+        [0, 0, 0, 0, 0, -1, 1],
+        [0, 1, 0, 0, 0, 0, 1],
+        [0, -1, 0, 0, 0, 0, 1],
+        [0, 0, 0, 0, 1, 0, 1],
+        [0, 0, 0, 0, -1, 0, 1],
+    ],
+    float,
+)
 # A power limit beyond the inverter's rating is kept clear of its disc, so both never bind at once.
 BEYOND_RATING = 1.2
+SOC_TOLERANCE_KWH = 1e-5
 
 
 class Fleet:
@@ -26,19 +45,50 @@ class Fleet:
         units, self.case, self.wear = case.units, case, wear
         self.shape = case.steps, len(units)
         self.pv_kva, self.battery_kva = units.pv_kva, units.battery_kva
-        self.sun = _share(case.pv_available_kw, units.pv_kva)
-        stores = (units.soc_max - units.soc_min) * units.battery_kwh > 0
-        power = np.broadcast_to(_share(units.battery_kw * stores, units.battery_kva), self.shape)
-        self.charge_limit = power if charging is None else power * charging
-        self.discharge_limit = power if charging is None else power * ~charging
+        self.rating = self.pv_kva + self.battery_kva
+        self.sun = _share(case.most_pv_kw, units.pv_kva)
+        self.pv_q = _share(units.pv_kvar_max, units.pv_kva)
+        self.battery_q = _share(units.battery_kvar_max, units.battery_kva)
+        limits = LIMITS
+        if (units.pv_kvar_max >= self.pv_kva).all() and (
+            units.battery_kvar_max >= self.battery_kva
+        ).all():
+            self.pv_q = self.battery_q = np.ones(len(units))
+            limits = LIMITS[:-4]
+        self._limits, self._offset = limits[:, :-1].copy(), limits[:, -1:]
+        self.slack_count = len(limits) * case.steps * len(units)
+
+        low, high = case.soc_limits_kwh
+        self.retention = case.retention
+        stores = (high > low).any(axis=0) | (high != case.soc_initial_kwh).any(axis=0)
+        stores = np.broadcast_to(stores | (self.retention * high[0] < high[0]), self.shape)
+        may_charge, may_discharge = (True, True) if charging is None else (charging, ~charging)
+        self.charge_limit = _share(units.most_charge_kw * (stores & may_charge), self.battery_kva)
+        self.discharge_limit = _share(
+            units.most_discharge_kw * (stores & may_discharge), self.battery_kva
+        )
+        self.stored = self.charge_limit * units.eta_charge
+        self.spent = self.discharge_limit / units.eta_discharge
+
+        # A charge that full power cannot reach gives way, so that the equations have an answer.
+        gain_kwh = units.most_charge_kw * units.eta_charge * case.step_hours
+        reach, charge = np.empty(self.shape), case.soc_initial_kwh
+        for step in range(case.steps):
+            reach[step] = charge = np.minimum(self.retention * charge + gain_kwh, high[step])
+        self.out_of_reach = (reach + SOC_TOLERANCE_KWH < low).any(axis=0)
+        low = np.minimum(low, reach)
 
         # Energy is counted in steps at the inverter's rating.
         self.energy_kwh = np.where(units.battery_kva > 0, units.battery_kva, 1) * case.step_hours
-        low, high = case.soc_limits_kwh
         self.soc_low, self.soc_range = low / self.energy_kwh, (high - low) / self.energy_kwh
         self.soc_start = case.soc_initial_kwh / self.energy_kwh
-        self.stored = self.charge_limit * units.eta_charge
-        self.spent = self.discharge_limit / units.eta_discharge
+
+        shares = self.sun, self.charge_limit, self.discharge_limit, self.pv_q, self.battery_q
+        columns = *shares, self.pv_kva, self.battery_kva, self.stored, self.spent
+        self.table = np.array(np.broadcast_arrays(*columns), float).reshape(len(columns), -1)
+        self._loading = np.array(np.broadcast_arrays(*shares))[[0, 3, 1, 2, 4]]
+        pv, battery = self.pv_kva, self.battery_kva
+        self._power = self._loading * np.array([pv, pv, -battery, battery, battery])[:, None]
 
     def centre(self) -> np.ndarray:
         """A point well inside every limit, at which the batteries hold their charge."""
@@ -53,10 +103,11 @@ class Fleet:
         return x
 
     def injection(self, x: np.ndarray) -> np.ndarray:
-        """kW + j kvar fed to the grid. Linear, and x may have further axes after its first."""
-        battery = self.discharge_limit * x[DISCHARGE] - self.charge_limit * x[CHARGE]
-        active = self.pv_kva * self.sun * x[PV_P] + self.battery_kva * battery
-        return active + 1j * (self.pv_kva * x[PV_Q] + self.battery_kva * x[BATTERY_Q])
+        """kW + j kvar fed to the grid."""
+        power, fed = self._power * x[:SOC], np.empty(self.shape, complex)
+        fed.real = power[PV_P] + power[CHARGE] + power[DISCHARGE]
+        fed.imag = power[PV_Q] + power[BATTERY_Q]
+        return fed
 
     def drain(self, x: np.ndarray) -> np.ndarray:
         """The energy that leaves each battery in each step."""
@@ -66,74 +117,74 @@ class Fleet:
         """The residual of the state-of-charge equation."""
         soc = self.soc_low + self.soc_range * x[SOC]
         residual = self.drain(x) + soc
-        residual[1:] -= soc[:-1]
-        residual[0] -= self.soc_start
+        residual[1:] -= self.retention * soc[:-1]
+        residual[0] -= self.retention * self.soc_start
         return residual
 
-    def slacks(self, x: np.ndarray) -> np.ndarray:
-        """The linear part of each linear limit's slack; SLACK_OFFSET is the rest."""
-        both = x[CHARGE] + x[DISCHARGE]
-        return np.stack([x[PV_P], -x[PV_P], x[CHARGE], x[DISCHARGE], -both, x[SOC], -x[SOC]])
+    def holding(self, energy_price: np.ndarray) -> np.ndarray:
+        """The transpose of `imbalance` on SOC."""
+        price = energy_price.copy()
+        price[:-1] -= self.retention * energy_price[1:]
+        return price * self.soc_range
+
+    def slacks(self, x: np.ndarray, moved: bool = False) -> np.ndarray:
+        """The linear limits' slacks, flat, or their change if x is a move."""
+        change = self._limits @ x.reshape(len(x), -1)
+        return (change if moved else change + self._offset).ravel()
 
     def discs(self, x: np.ndarray) -> np.ndarray:
-        """Each inverter's loading, as a point that must lie in the unit disc."""
-        both = self.charge_limit * x[CHARGE] + self.discharge_limit * x[DISCHARGE]
-        return np.stack([self.sun * x[PV_P] + 1j * x[PV_Q], both + 1j * x[BATTERY_Q]])
+        """Each inverter's loading, flat, as a point that must lie in the unit disc."""
+        loading, discs = self._loading * x[:SOC], np.empty((2, *self.shape), complex)
+        discs[0].real, discs[1].real = loading[PV_P], loading[CHARGE] + loading[DISCHARGE]
+        discs.imag = loading[PV_Q :: BATTERY_Q - PV_Q]
+        return discs.ravel()
 
     def push(self, on_slacks: np.ndarray, on_discs: np.ndarray) -> np.ndarray:
         """The transpose of `slacks` and `discs` together."""
-        pv, battery = on_discs
-        return np.stack(
-            [
-                on_slacks[0] - on_slacks[1] + self.sun * pv.real,
-                pv.imag,
-                on_slacks[2] - on_slacks[4] + self.charge_limit * battery.real,
-                on_slacks[3] - on_slacks[4] + self.discharge_limit * battery.real,
-                battery.imag,
-                on_slacks[5] - on_slacks[6],
-            ]
-        )
+        force = (self._limits.T @ on_slacks.reshape(len(self._limits), -1)).reshape(-1, *self.shape)
+        pv, battery = on_discs.reshape(2, *self.shape)
+        parts = pv.real, pv.imag, battery.real, battery.real, battery.imag
+        force[:SOC] += self._loading * np.array(parts)
+        return force
 
     def gradient(self, price: np.ndarray, energy_price: np.ndarray) -> np.ndarray:
         """The Lagrangian's gradient in x, when injections earn `price`."""
-        charging = self.battery_kva * (self.wear + price.real) * self.charge_limit
-        discharging = self.battery_kva * (self.wear - price.real) * self.discharge_limit
-        holding = energy_price.copy()
-        holding[:-1] -= energy_price[1:]
-        return np.stack(
-            [
-                -self.pv_kva * self.sun * price.real,
-                -self.pv_kva * price.imag,
-                charging - energy_price * self.stored,
-                discharging + energy_price * self.spent,
-                -self.battery_kva * price.imag,
-                holding * self.soc_range,
-            ]
-        )
+        gradient, p, q = np.empty((6, *self.shape)), price.real, price.imag
+        gradient[:SOC] = self._power * -np.array([p, q, p + self.wear, p - self.wear, q])
+        gradient[CHARGE] -= energy_price * self.stored
+        gradient[DISCHARGE] += energy_price * self.spent
+        gradient[SOC] = self.holding(energy_price)
+        return gradient
 
     def least(self, gradient: np.ndarray) -> float:
         """The least of  gradient . x  over every unit's limits, in closed form."""
-        pv = _least_on_half_disc(gradient[PV_P], gradient[PV_Q], self.sun)
-        battery = np.minimum(
-            _least_on_half_disc(gradient[CHARGE], gradient[BATTERY_Q], self.charge_limit),
-            _least_on_half_disc(gradient[DISCHARGE], gradient[BATTERY_Q], self.discharge_limit),
+        active, reactive = [PV_P, CHARGE, DISCHARGE], [PV_Q, BATTERY_Q, BATTERY_Q]
+        slope = gradient[:SOC] / np.maximum(self._loading, 1e-300)
+        pv, charge, discharge = _least_on_cut_disc(
+            slope[active], slope[reactive], self._loading[active], self._loading[reactive]
         )
-        return float((pv + battery + np.minimum(gradient[SOC], 0)).sum())
-
-    def dual_value(self, price: np.ndarray, energy_price: np.ndarray) -> float:
-        """The least of the units' terms in the Lagrangian."""
-        constant = (energy_price * self.imbalance(np.zeros((6, *self.shape)))).sum()
-        return self.least(self.gradient(price, energy_price)) + float(constant)
+        return float((pv + np.minimum(charge, discharge) + np.minimum(gradient[SOC], 0)).sum())
 
     def powers(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Charging and discharging kW."""
-        rating = self.battery_kva
-        return rating * self.charge_limit * x[CHARGE], rating * self.discharge_limit * x[DISCHARGE]
+        return -self._power[CHARGE] * x[CHARGE], self._power[DISCHARGE] * x[DISCHARGE]
 
     def dispatch(self, x: np.ndarray) -> Dispatch:
-        charge, discharge = self.powers(x)
-        pv_kw, pv_kvar = self.pv_kva * self.sun * x[PV_P], self.pv_kva * x[PV_Q]
-        return Dispatch(pv_kw, pv_kvar, discharge - charge, self.battery_kva * x[BATTERY_Q])
+        """The net powers, which store more than two opposite flows do. Where a battery has no
+        room for that, its own PV is curtailed instead, which the network does not notice."""
+        pv_kw, pv_kvar, charge, discharge, battery_kvar = self._power * x[:SOC]
+        net = Dispatch(pv_kw, pv_kvar, charge + discharge, battery_kvar)
+        if not (overfilled := self.overfilled(net)).any():
+            return net
+        units, drawn_kw = self.case.units, self.drain(x) * self.battery_kva
+        true_kw = drawn_kw * np.where(drawn_kw > 0, units.eta_discharge, 1 / units.eta_charge)
+        shed_kw = np.clip(true_kw - net.battery_kw, 0, pv_kw) * overfilled
+        return replace(net, pv_kw=pv_kw - shed_kw, battery_kw=net.battery_kw + shed_kw)
+
+    def overfilled(self, dispatch: Dispatch) -> np.ndarray:
+        """The batteries that the dispatch charges beyond their limit."""
+        over_kwh = dispatch.soc_kwh(self.case) - self.case.soc_limits_kwh[1]
+        return (over_kwh > SOC_TOLERANCE_KWH).any(axis=0)
 
 
 def _share(limit: np.ndarray, rating: np.ndarray) -> np.ndarray:
@@ -141,8 +192,11 @@ def _share(limit: np.ndarray, rating: np.ndarray) -> np.ndarray:
     return np.where(share >= 1, BEYOND_RATING, share)
 
 
-def _least_on_half_disc(by_share: np.ndarray, by_q: np.ndarray, limit: np.ndarray) -> np.ndarray:
-    """The least of  by_share p / limit + by_q q  for  0 <= p <= limit  and  p^2 + q^2 <= 1."""
-    by_p = by_share / np.where(limit > 0, limit, np.inf)
-    p = np.clip(-by_p / (np.sqrt(by_p**2 + by_q**2) + 1e-300), 0, np.minimum(limit, 1))
-    return by_p * p - np.abs(by_q) * np.sqrt(1 - p**2)
+def _least_on_cut_disc(
+    by_p: np.ndarray, by_q: np.ndarray, most_p: np.ndarray, most_q: np.ndarray
+) -> np.ndarray:
+    """The least of  by_p p + by_q q  in the unit disc, for 0 <= p <= most_p and |q| <= most_q."""
+    corner = np.sqrt(np.maximum(1 - most_q**2, 0))
+    p = np.maximum(-by_p / (np.sqrt(by_p**2 + by_q**2) + 1e-300), corner) * (by_p < 0)
+    p = np.minimum(p, np.minimum(most_p, 1))
+    return by_p * p - np.abs(by_q) * np.minimum(np.sqrt(1 - p**2), most_q)

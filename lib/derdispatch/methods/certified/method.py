@@ -6,28 +6,28 @@ from time import perf_counter
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from derdispatch import __version__
+from derdispatch import __version__, progress
 from derdispatch.errors import SolverError
 from derdispatch.methods.certified.circuit import Circuit
 from derdispatch.methods.certified.fleet import Fleet
-from derdispatch.methods.certified.interior import Outcome
 from derdispatch.methods.certified.problem import Problem
-from derdispatch.methods.certified.search import REPAIR_GAP, SOC_TOLERANCE_KWH, Answer, Search
+from derdispatch.methods.certified.proof import Evidence, Prover, charge_is_out_of_reach
+from derdispatch.methods.certified.search import REPAIR_GAP, Answer, Search
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Method, Solution
 
 NAME = "certified"
 FAST_OBJECTIVES = ("losses", "paper_losses", "energy_cost")
-PROOF_MARGIN_PU = 1e-7  # keeps rounding from proving a feasible case infeasible
 _THREAD_POOLS = ThreadpoolController()  # of the BLAS libraries that the imports above loaded
 
 
 class Certified:
-    """Keeps the factorised network and its last answer for the next window of the same case."""
+    """Keeps the factorised network and its last answer for the next variant of the same case."""
 
     def __init__(self) -> None:
         self._circuit: Circuit | None = None
         self._last: Answer | None = None
+        self._prover = Prover()
         self._nlp: Method | None = None
 
     def solve(self, case: Case) -> Solution:
@@ -36,98 +36,130 @@ class Certified:
             return self._fall_back(case, f"it does not serve the objective {objective}")
         if not len(case.units):
             return self._fall_back(case, "the case has no units")
-        started = perf_counter()
-        self._bound: tuple[float | None, str | None] = None, None
-        try:
-            # The matrices are small: more threads only slow them, and fight other workers.
-            with _THREAD_POOLS.limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
-                problem = self._problem(case)
-                built = perf_counter()
-                solution = self._solve(problem)
-        except (SolverError, np.linalg.LinAlgError) as error:
-            spent, self._last = perf_counter() - started, None
-            solution = self._fall_back(case, str(error))
-            solution = replace(solution, solver_seconds=solution.solver_seconds + spent)
-            if solution.infeasible:
-                return replace(solution, infeasibility_proven=_final_charge_is_out_of_reach(case))
-            bound = self._bound[0]
-            return solution if bound is None else replace(solution, lower_bound=bound)
-        return replace(
-            solution, build_seconds=built - started, solver_seconds=perf_counter() - built
+        started = built = perf_counter()
+        relaxed = None
+        # The matrices are small: more threads only slow them, and fight other workers.
+        with _THREAD_POOLS.limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+            try:
+                if self._circuit is None or not self._circuit.serves(case):
+                    self._circuit, self._last = Circuit(case), None
+                search = Search(Problem(case, self._circuit))
+                built, last, self._last = perf_counter(), self._last, None
+                relaxed = search.solve(Fleet(case, search.problem.wear), last)
+                solution = self._finish(search, relaxed)
+            except (SolverError, np.linalg.LinAlgError) as error:
+                solution = self._fall_back(case, str(error))
+            if not case.is_trial:
+                solution = self._prove(case, solution, relaxed)
+        building = built - started + solution.build_seconds
+        solving = perf_counter() - started - building
+        return replace(solution, build_seconds=building, solver_seconds=solving)
+
+    def _finish(self, search: Search, relaxed: Answer) -> Solution:
+        answer, notes = relaxed, []
+        if relaxed.outcome.converged:
+            self._last = relaxed
+            answer = search.repair(relaxed) if relaxed.overfills else relaxed
+        outcome, fleet = answer.outcome, answer.fleet
+        common = Solution(
+            NAME,
+            None,
+            solvers={"derdispatch": __version__},
+            extras={"iterations": ((), search.iterations, {"units": "1"})},
         )
-
-    def _problem(self, case: Case) -> Problem:
-        if self._circuit is None or not self._circuit.serves(case):
-            self._circuit = Circuit(case)
-        self._last = None
-        return Problem(case, self._circuit)
-
-    def _solve(self, problem: Problem) -> Solution:
-        case, search, notes = problem.case, Search(problem), []
-        fleet, last = Fleet(case, problem.wear), self._last
-        shift = case.start - last.fleet.case.start if last else -1
-        relaxed = search.solve(
-            fleet, *(last.shifted(shift, case.steps) if last and shift >= 0 else ())
-        )
-
-        proven = False
-        if relaxed.outcome.converged and not relaxed.feasible:
-            proven = self._proves_infeasible(problem, relaxed.outcome)
-            if not proven:  # perhaps breaking a limit was only too cheap
-                search.margin_price *= 100
-                stricter = search.solve(fleet, relaxed.outcome.watched)
-                relaxed = stricter if stricter.outcome.converged else relaxed
-                proven = not relaxed.feasible and self._proves_infeasible(problem, relaxed.outcome)
-        if relaxed.feasible or not relaxed.outcome.converged:
-            self._bound = self._prove(problem, relaxed.outcome)
-        if not relaxed.outcome.converged:
-            raise SolverError(f"it did not converge in {search.iterations} iterations")
-        self._last = answer = relaxed
-
-        if relaxed.overfills:
-            answer = search.repair(relaxed)
-            if relaxed.feasible and not answer.feasible:
+        if not outcome.converged or (relaxed.feasible and not answer.feasible):
+            if progress.time_is_up():
+                return _interrupted(common, search)
+            if outcome.converged:
                 raise SolverError("it met the limits only by charging and discharging at once")
-            cost = (answer.outcome.value - relaxed.outcome.value) / answer.outcome.size
+            raise SolverError(f"it did not converge in {search.iterations} iterations")
+
+        if answer is not relaxed:
+            cost = (outcome.value - relaxed.outcome.value) / outcome.size
             price = "no cost" if cost <= REPAIR_GAP else f"a cost of {100 * cost:.2g} %, in the gap"
             notes.append(
                 "The relaxation charged and discharged a battery at once. Giving each battery one "
-                f"direction at each step repaired that, at {price}."
+                f"direction at each step repaired that{f', at {price}' * answer.feasible}."
             )
-        outcome = answer.outcome
-        pull = problem.node_pull(outcome.state, outcome.values, outcome.multiplier)
-        prices = problem.nodal_prices(outcome.state, pull, outcome.price)
-        return Solution(
-            NAME,
-            answer.dispatch,
-            infeasible=not answer.feasible,
-            infeasibility_proven=proven,
-            lower_bound=self._bound[0],
-            no_bound_reason=self._bound[1],
-            solvers={"derdispatch": __version__},
+        if fleet.out_of_reach.any():
+            names = ", ".join(np.array(fleet.case.units.name)[fleet.out_of_reach])
+            notes.append(
+                f"Even at full power, {names} cannot reach the state of charge that the case asks "
+                "for. This dispatch comes as near as the ratings allow."
+            )
+        feasible, prices = answer.feasible and not fleet.out_of_reach.any(), None
+        if feasible and not fleet.case.is_trial:
+            pull = outcome.problem.node_pull(outcome.state, outcome.values, outcome.multiplier)
+            prices = outcome.problem.nodal_prices(outcome.state, pull, outcome.price)
+        return replace(
+            common,
+            dispatch=answer.dispatch,
+            infeasible=not feasible,
+            positions=search.levels.positions(outcome.point.w),
+            charge_price=_charge_price(relaxed),
             notes=tuple(notes),
             voltage=outcome.state.voltage * 1e3,
-            nodal_price=prices if answer.feasible else None,
-            extras={"iterations": ((), search.iterations, {"units": "1"})},
+            nodal_price=prices,
         )
 
-    def _prove(self, problem: Problem, outcome: Outcome) -> tuple[float | None, str | None]:
-        return None, "none was sought"
-
-    def _proves_infeasible(self, problem: Problem, outcome: Outcome) -> bool:
-        return False
+    def _prove(self, case: Case, solution: Solution, relaxed: Answer | None) -> Solution:
+        """The relaxation's multipliers prove what they can, whether or not it converged."""
+        if solution.infeasible and charge_is_out_of_reach(case):
+            return replace(solution, infeasibility_proven=True)
+        if relaxed is None or solution.dispatch is None or solution.voltage is None:
+            return solution
+        if case.free_moves is not None:
+            return replace(solution, no_bound_reason="the positions were continuous variables")
+        if solution.infeasible:
+            proven = self._prover.proves_infeasible(case, evidence(relaxed))
+            return replace(solution, infeasibility_proven=proven)
+        proof = self._prover.bound(case, evidence(relaxed), solution.dispatch, solution.voltage)
+        return replace(
+            solution,
+            lower_bound=proof.bound,
+            no_bound_reason=proof.reason,
+            notes=(*solution.notes, *proof.notes),
+            bound_seconds=proof.seconds,
+        )
 
     def _fall_back(self, case: Case, reason: str) -> Solution:
         from derdispatch.methods.nlp.coupled import CoupledNlp
 
+        progress.report("handing over to the coupled NLP", reason)
         self._nlp = self._nlp or CoupledNlp()
         solution = self._nlp.solve(case)
         note = f"The coupled NLP ran in place of the certified method: {reason}."
         return replace(solution, notes=(note, *solution.notes))
 
 
-def _final_charge_is_out_of_reach(case: Case) -> bool:
-    units = case.units
-    most_kw = np.minimum(units.battery_kw, units.battery_kva) * units.eta_charge
-    reach_kwh = case.soc_initial_kwh + most_kw * case.steps * case.step_hours
-    return bool((reach_kwh + SOC_TOLERANCE_KWH < case.soc_limits_kwh[0][-1]).any())
+def evidence(answer: Answer) -> Evidence:
+    """An iterate and its multipliers, in the objective's own unit."""
+    outcome, problem = answer.outcome, answer.outcome.problem
+    rows, scale = problem.rows, problem.to_objective
+    multiplier = outcome.multiplier * scale
+    head_price = problem.tariff[:, 0] * scale
+    for row, sign in ((rows.export_row, -1), (rows.peak_row, 1)):
+        if row is not None:
+            head_price = head_price + sign * multiplier[:, row] / rows.head_scale
+    return Evidence(
+        voltage=outcome.state.voltage * 1e3,
+        injection_kva=answer.fleet.injection(outcome.point.x),
+        price=(outcome.price + problem.tariff) * scale,
+        limits=rows.by_limit(outcome.values, multiplier),
+        head_price=head_price,
+        charge_price=_charge_price(answer),
+    )
+
+
+def _charge_price(answer: Answer) -> np.ndarray:
+    outcome = answer.outcome
+    return outcome.point.energy_price * outcome.problem.to_objective / answer.fleet.energy_kwh
+
+
+def _interrupted(solution: Solution, search: Search) -> Solution:
+    found = search.salvage()
+    if found is None:
+        note = "The time limit ended the solve before it had found a dispatch within the limits."
+        return replace(solution, notes=(note,))
+    note = "The time limit ended the solve. This is the best dispatch that it had found by then."
+    return replace(solution, dispatch=found[0], positions=found[1], voltage=found[2], notes=(note,))

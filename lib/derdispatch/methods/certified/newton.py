@@ -2,174 +2,174 @@
 
     (B + E' H E) dx + F' dy = right,      F dx = -imbalance
 
-B is each unit's barrier curvature, E its injection, H each step's dense curvature between units,
-and F the state-of-charge equation. Each unit's block goes first, then each step's; the system
-left in dy is banded. Square-root factors throughout keep it accurate as the barrier vanishes.
+B is the barriers' curvature, E picks each step's kW, kvar and levels, H is each step's dense
+curvature between those, and F holds the equations that join the steps. Each unit's block goes
+first, then each step's. The system left in dy is banded, with a border for the limits on travel.
 """
 
 import numpy as np
-from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
+from scipy.linalg import lapack
 
+from derdispatch.methods.certified import elimination
 from derdispatch.methods.certified.cones import Scaling
-from derdispatch.methods.certified.fleet import BATTERY_Q, CHARGE, DISCHARGE, PV_P, PV_Q, SOC, Fleet
+from derdispatch.methods.certified.fleet import SOC, Fleet
+from derdispatch.methods.certified.levels import DOWN, LEVEL, UP, Levels
+
+SHIFT_GROWTH, SHIFT_TRIALS = 3.0, 60
+SHIFT_MARGIN = 1.5  # a block that is barely definite would give a boundless step
 
 
 class NewtonSystem:
-    """H is  curvature + stiff stiff',  over each step's kW and then kvar.
-
-    `curvature` may be indefinite. `stiff`, (steps, 2 units, rows), grows without limit as rows
-    bind, so it is never squared.
-    """
+    """`hessian` is H. It may be indefinite: a step's block then gets the least `shift` that mends
+    it, on each variable as a share of its rating. The search for that begins at `first_shift`."""
 
     def __init__(
         self,
         fleet: Fleet,
-        slack_weights: np.ndarray,
+        levels: Levels,
+        weights: tuple[np.ndarray, np.ndarray],
         scaling: Scaling,
-        curvature: np.ndarray,
-        stiff: np.ndarray | None,
+        hessian: np.ndarray,
+        first_shift: np.ndarray,
     ) -> None:
-        self.fleet, (steps, units) = fleet, fleet.shape
-        self.root = _inverse_root(fleet, slack_weights, scaling)
-        injection = fleet.injection(self.root)
-        # In the root's coordinates a unit moves its kW, kvar and energy along three directions.
-        self.basis, lower = _orthonormalise(injection.real, injection.imag, fleet.drain(self.root))
-        self.scale = np.stack([lower[0][0], lower[1][0], lower[1][1]])
-        self.coupling, self.own = np.concatenate([lower[2][0], lower[2][1]], axis=1), lower[2][2]
-        self.inverse = _step_factors(curvature, stiff, self.scale)
-        halves = self.inverse.reshape(steps, 2, units, 2 * units)
-        self.reach = np.einsum("thuk,thu->tuk", halves, self.coupling.reshape(steps, 2, units))
+        self.fleet, self.levels = fleet, levels
+        (steps, units), count = fleet.shape, levels.shape[1]
+        on_units = weights[0].reshape(-1, steps * units)
+        self.units = elimination.factor(fleet.table, on_units, scaling.tail, scaling.stiffness)
+        pp, qq, tilt, by_kw, by_kvar, self.own = self.units[2].reshape(-1, steps, units)
+        on_levels, above, left = levels.split(weights[1])
 
-        self.soc_weight = slack_weights[5] + slack_weights[6]
-        give = fleet.soc_range**2 / self.soc_weight
-        diagonal = self.own**2 + give
-        diagonal[1:] += give[:-1]
-        self.band = _banded_factor(self.reach @ self.reach.transpose(0, 2, 1), diagonal, -give)
+        kw, kvar, rest = slice(units), slice(units, 2 * units), slice(2 * units, None)
+        on_kvar, diagonal = qq**-2, _diagonal(hessian)
+        diagonal[:, kw] += pp**-2 + tilt**2 * on_kvar
+        diagonal[:, kvar] += on_kvar
+        diagonal[:, rest] += (on_levels[LEVEL] + above) / levels.range**2
+        _diagonal(hessian[:, kw, kvar])[...] -= tilt * on_kvar
+        _diagonal(hessian[:, kvar, kw])[...] -= tilt * on_kvar
+        rating = np.maximum(fleet.rating, 1e-6 * fleet.rating.max() + 1e-9)
+        metric = np.concatenate([rating, rating, levels.range]) ** -2.0
+        self.inverse, self.shift = _inverse_roots(hessian, metric, first_shift)
+
+        # A step's variables reach its levels' equations, its units', and the next step's levels'.
+        self.reach = np.empty((steps, units + 2 * count, hessian.shape[1]))
+        own, ahead = slice(count, count + units), slice(count + units, None)
+        np.multiply(self.inverse[:, kw], by_kw[..., None], out=self.reach[:, own])
+        self.reach[:, own] += self.inverse[:, kvar] * by_kvar[..., None]
+        self.reach[:, :count] = self.inverse[:, rest] / levels.range[:, None]
+        self.reach[:, ahead] = -self.reach[:, :count]
+        self.reach[-1, ahead] = 0
+
+        self.soc_give = 1 / (on_units[5] + on_units[6]).reshape(steps, units)
+        self.move_give, give = 1 / on_levels[UP:], fleet.soc_range**2 * self.soc_give
+        band = _band(self.reach, count)
+        band[:, :count, 0] += levels.travel**2 * self.move_give.sum(axis=0)
+        band[:, count:, 0] += self.own**2 + give
+        band[1:, count:, 0] += fleet.retention**2 * give[:-1]
+        band[:, count:, count + units] -= fleet.retention * give
+        self.band = _banded_factor(band)
+        if count:
+            self.border = levels.travel * (self.move_give[0] - self.move_give[1])
+            columns = np.zeros((count, steps, count + units))
+            columns[np.arange(count), :, np.arange(count)] = self.border.T
+            self.bent = self._along_band(columns.reshape(count, -1).T).reshape(steps, -1, count)
+            corner = np.diag((1 + 1e-13) * self.move_give.sum(axis=(0, 1)) + 1 / left)
+            corner -= np.einsum("td,tde->de", self.border, self.bent[:, :count])
+            self.corner = np.linalg.inv(corner)
 
     def solve(
-        self, right: np.ndarray, imbalance: np.ndarray, force: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The moves of x, of the energy prices, and of each step's kW and kvar.
+        self, on_x: np.ndarray, on_w: np.ndarray, force: np.ndarray | float, imbalance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The moves of x, of w, of the equations' prices, and of each step's kW, kvar and levels.
 
-        E' force belongs to `right`, but is kept apart because it may be huge.
+        `force` acts on the last of these. Equations are those of the levels, and then the units'.
         """
-        fleet, (steps, units) = self.fleet, self.fleet.shape
-        free = np.einsum("vctu,vtu->ctu", self.root, right[:SOC])
-        along = np.einsum("bctu,ctu->btu", self.basis, free)
-        pushed = np.concatenate([along[0], along[1]], axis=1)
-        if force is not None:
-            pushed += _scale_rows(force[..., None], self.scale)[..., 0]
-        through = (pushed[:, None] @ self.inverse)[:, 0]
-        soc = fleet.soc_range * right[SOC] / self.soc_weight
-        drift = imbalance + (self.reach @ through[..., None])[..., 0] + self.own * along[2] + soc
-        drift[1:] -= soc[:-1]
-        prices = cho_solve_banded((self.band, True), drift.ravel(), check_finite=False)
-        prices = prices.reshape(steps, units)
+        fleet, levels = self.fleet, self.levels
+        (steps, units), count = fleet.shape, levels.shape[1]
+        free, reduced = elimination.reduce(*self.units, on_x.reshape(len(on_x), -1))
+        on_kw, on_kvar, energy = reduced.reshape(3, steps, units)
+        pushed = np.concatenate([on_kw, on_kvar, on_w[LEVEL] / levels.range], axis=1) + force
+        through = pushed[:, None] @ self.inverse
+        reached = (self.reach @ through.mT)[..., 0]
+        soc = fleet.soc_range * on_x[SOC] * self.soc_give
+        drift = imbalance + reached[:, : count + units]
+        drift[:, count:] += energy + soc
+        drift[1:, count:] -= fleet.retention * soc[:-1]
+        dw = np.empty_like(on_w)
+        if count:
+            moves = self.move_give * on_w[UP:]
+            drift[1:, :count] += reached[:-1, count + units :]
+            drift[:, :count] -= levels.travel * (moves[0] - moves[1])
+        prices = self._along_band(drift.ravel()).reshape(steps, -1)
+        if count:
+            spent = moves.sum(axis=(0, 1)) + (self.border * prices[:, :count]).sum(axis=0)
+            toll = self.corner @ spent
+            prices += self.bent @ toll
+            moving = levels.travel * prices[:, :count]
+            dw[UP] = moves[0] + self.move_give[0] * (moving - toll)
+            dw[DOWN] = moves[1] - self.move_give[1] * (moving + toll)
+            reached[:-1, count + units :] = prices[1:, :count]
+        reached[:, : count + units] = prices
 
-        through -= (prices[:, None] @ self.reach)[:, 0]
-        moved = (self.inverse @ through[..., None])[..., 0]
-        first, second = moved[:, :units], moved[:, units:]
-        change = np.stack([first - along[0], second - along[1], -self.own * prices])
-        free += np.einsum("bctu,btu->ctu", self.basis, change)
-        holding = prices.copy()
-        holding[:-1] -= prices[1:]
-        move = np.empty_like(right)
-        move[:SOC] = np.einsum("vctu,ctu->vtu", self.root, free)
-        move[SOC] = (right[SOC] - fleet.soc_range * holding) / self.soc_weight
-        pp, qp, qq = self.scale
-        return move, prices, np.concatenate([pp * first, qp * first + qq * second], axis=1)
+        through -= reached[:, None] @ self.reach
+        moved = (self.inverse @ through.mT)[..., 0]
+        kw, kvar, energy_price = moved[:, :units], moved[:, units : 2 * units], prices[:, count:]
+        dx = elimination.expand(*self.units, free, kw.ravel(), kvar.ravel(), energy_price.ravel())
+        dx = dx.reshape(on_x.shape)
+        dx[SOC] = (on_x[SOC] - fleet.holding(energy_price)) * self.soc_give
+        dw[LEVEL] = moved[:, 2 * units :] / levels.range
+        return dx, dw, prices, moved
 
-
-def _inverse_root(fleet: Fleet, weights: np.ndarray, scaling: Scaling) -> np.ndarray:
-    """R with R R' = B^-1, as (variable, column, steps, units)."""
-    along, across, tilt = scaling.curvature()
-    root = np.zeros((5, 5, *fleet.shape))
-    root[PV_P, 0] = 1 / np.sqrt(weights[0] + weights[1] + along[0] * fleet.sun**2)
-    root[PV_Q, 0] = -tilt[0] * fleet.sun * root[PV_P, 0]
-    root[PV_Q, 1], root[BATTERY_Q, 4] = 1 / np.sqrt(across)
-
-    charge, discharge, both = weights[2:5]
-    c, d, disc = fleet.charge_limit, fleet.discharge_limit, along[1]
-    first, mixed = charge + both + disc * c * c, both + disc * c * d
-    determinant = (
-        discharge * first + charge * (both + disc * d * d) + both * disc * (c - d) ** 2
-    )  # expanded, so that nothing cancels
-    root[CHARGE, 2] = 1 / np.sqrt(first)
-    root[DISCHARGE, 3] = np.sqrt(first / determinant)
-    root[CHARGE, 3] = -mixed / first * root[DISCHARGE, 3]
-    root[BATTERY_Q, 2:4] = -tilt[1] * (c * root[CHARGE, 2:4] + d * root[DISCHARGE, 2:4])
-    return root
+    def _along_band(self, right: np.ndarray) -> np.ndarray:
+        return lapack.dpbtrs(self.band, right, lower=1)[0]
 
 
-def _orthonormalise(*vectors: np.ndarray) -> tuple[np.ndarray, list[list[np.ndarray]]]:
-    """Gram-Schmidt along the first axis: vectors[i] is the sum of lower[i][j] * basis[j]."""
-    basis: list[np.ndarray] = []
-    lower = []
-    for vector in vectors:
-        row = []
-        for direction in basis:
-            row.append(np.einsum("ctu,ctu->tu", vector, direction))
-            vector = vector - row[-1] * direction
-        length = np.sqrt(np.einsum("ctu,ctu->tu", vector, vector))
-        basis.append(vector * (1 / np.where(length > 0, length, np.inf)))
-        lower.append([*row, length])
-    return np.stack(basis), lower
+def _diagonal(blocks: np.ndarray) -> np.ndarray:
+    return np.einsum("tii->ti", blocks)
 
 
-def _scale_rows(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """L' M for each step, where L = [[pp, 0], [qp, qq]] has diagonal blocks."""
-    pp, qp, qq = scale
-    scaled = matrix * np.concatenate([pp, qq], axis=1)[:, :, None]
-    scaled[:, : pp.shape[1]] += qp[:, :, None] * matrix[:, pp.shape[1] :]
-    return scaled
+def _inverse_roots(
+    blocks: np.ndarray, metric: np.ndarray, first_shift: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each step, X and the shift for which X X' is the inverse of  block + shift * metric."""
+    roots, shifts = blocks.copy(), np.zeros(len(blocks))
 
-
-def _congruence(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """I + L' M L for each step's symmetric M, block by block."""
-    pp, qp, qq = scale[:, :, None]
-    p, q = slice(pp.shape[2]), slice(pp.shape[2], None)
-    upper = matrix[:, p, p] * pp + matrix[:, p, q] * qp
-    lower = matrix[:, q, p] * pp + matrix[:, q, q] * qp
-    full = np.empty_like(matrix)
-    full[:, p, p] = pp.mT * upper + qp.mT * lower
-    full[:, q, p] = lower = qq.mT * lower
-    full[:, p, q] = lower.mT
-    full[:, q, q] = matrix[:, q, q] * (qq.mT * qq)
-    np.einsum("tii->ti", full)[...] += 1
-    return full
-
-
-def _step_factors(curvature: np.ndarray, stiff: np.ndarray | None, scale: np.ndarray) -> np.ndarray:
-    """For each step, the X for which X X' is the inverse of I + L' H L."""
-    blocks = _congruence(curvature, scale)
-    springs = None if stiff is None else _scale_rows(stiff, scale)
-    for step, block in enumerate(blocks):
+    def factors(step: int, shift: float) -> bool:
+        if shift:
+            roots[step] = blocks[step]
+            roots[step].ravel()[:: len(metric) + 1] += shift * metric
         # LAPACK works in place on the transpose, which is in its own memory order.
-        if lapack.dpotrf(block.T, lower=1, overwrite_a=1)[1]:
-            convex = _without_negative_curvature(curvature[step])
-            block[...] = _congruence(convex[None], scale[:, step : step + 1])[0]
-            if lapack.dpotrf(block.T, lower=1, overwrite_a=1)[1]:
+        return not lapack.dpotrf(roots[step].T, 1, 1, 1)[1]
+
+    for step in range(len(blocks)):
+        if not factors(step, 0):
+            trials = (first_shift[step] * SHIFT_GROWTH**k for k in range(SHIFT_TRIALS))
+            shifts[step] = next((shift for shift in trials if factors(step, shift)), np.nan)
+            if np.isnan(shifts[step]) or not factors(step, SHIFT_MARGIN * shifts[step]):
                 raise np.linalg.LinAlgError("a step's block is not positive definite")
-        if springs is not None:
-            block[...] = lapack.dtpqrt(0, min(len(block), 8), block, springs[step].T)[0]
-        lapack.dtrtri(block.T, lower=1, overwrite_c=1)
-    return blocks
+        lapack.dtrtri(roots[step].T, 1, 0, 1)
+    return roots, shifts
 
 
-def _without_negative_curvature(block: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(block)
-    return (vectors * np.maximum(values, 1e-12 * np.abs(values).max())) @ vectors.T
-
-
-def _banded_factor(blocks: np.ndarray, diagonal: np.ndarray, below: np.ndarray) -> np.ndarray:
-    """The Cholesky factor of a block tridiagonal matrix whose off-diagonal blocks are diagonal."""
-    steps, units = diagonal.shape
-    padded = np.zeros((steps, units * (2 * units + 1)))
-    padded[:, : 2 * units * units].reshape(steps, units, 2 * units)[:, :, :units] = blocks
+def _band(reach: np.ndarray, shared: int) -> np.ndarray:
+    """The sum of each step's  reach reach',  whose last `shared` rows are the next step's first.
+    It is (steps, equations, distance from the diagonal)."""
+    steps, size, _ = reach.shape
+    width = max(size, size - shared + 1)
+    padded = np.zeros((steps, size * (size + width + 1)))
+    square = padded[:, : size * (size + width)].reshape(steps, size, -1)
+    np.matmul(reach, reach.mT, out=square[:, :, :size])
     # Reading the padded rows one entry longer shifts each to begin at its diagonal.
-    band = padded.reshape(steps, units, 2 * units + 1)[:, :, : units + 1].copy()
-    band[:, :, units] = below
-    band[:, :, 0] = (band[:, :, 0] + diagonal) * (1 + 1e-14)
+    skewed = padded.reshape(steps, size, -1)[:, :, :width]
+    band = skewed[:, : size - shared].copy()
+    band[1:, :shared] += skewed[:-1, size - shared :]
+    return band
+
+
+def _banded_factor(band: np.ndarray) -> np.ndarray:
     band[:, :, 0] += band[:, :, 0] == 0  # a unit with no storage has no equation
-    columns = band.reshape(steps * units, units + 1).T
-    return cholesky_banded(columns, overwrite_ab=True, lower=True, check_finite=False)
+    for rounding in (1e-14, 1e-11, 1e-8):
+        band[:, :, 0] *= 1 + rounding
+        factor, failed = lapack.dpbtrf(band.reshape(-1, band.shape[2]).T, lower=1)
+        if not failed:
+            return factor
+    raise np.linalg.LinAlgError("the equations between the steps are singular")

@@ -1,0 +1,140 @@
+"""Each unit's own variables at one step, eliminated from the Newton system.
+
+With B the curvature of the unit's barriers, take R with R R' = B^-1. In R's coordinates the unit
+moves its kW, kvar and energy along three orthonormal directions, by amounts a, b and c:
+
+    kW = pp a,      kvar = tilt kW + qq b,      energy = by_kw kW + by_kvar kvar + own c.
+
+The square roots keep this accurate as the barrier vanishes. Arrays are flat over steps and units.
+"""
+
+import numpy as np
+
+from derdispatch.methods.certified.compiling import compiled, load
+from derdispatch.methods.certified.fleet import BATTERY_Q, CHARGE, DISCHARGE, PV_P, PV_Q
+
+PP, QQ, TILT, BY_KW, BY_KVAR, OWN = range(6)
+FIXED = 1e-14  # stands in for a kW or a kvar that cannot move
+
+
+@compiled
+def _disc(tail: complex, stiffness: float) -> tuple[float, float, float]:
+    """A disc's curvature on (p, q), written as  along p^2 + across (q + tilt p)^2."""
+    p, q = tail.real, tail.imag
+    across = 1 + 2 * q * q
+    return stiffness * (1 + 2 * p * p / across), stiffness * across, 2 * p * q / across
+
+
+@compiled
+def _with_box(disc: tuple[float, float, float], share: float, box: float) -> tuple[float, ...]:
+    """The same form in x = q / share, with the curvature of x's own limits."""
+    along, across, tilt = disc
+    total = across * share * share + box
+    return along + across * tilt * tilt * box / total, total, across * share * tilt / total
+
+
+@compiled
+def factor(
+    table: np.ndarray, weights: np.ndarray, tail: np.ndarray, stiffness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """R, the three directions, and the coefficients above. `table` is `Fleet.table`."""
+    count = table.shape[1]
+    roots, bases, law = np.zeros((count, 5, 5)), np.empty((count, 3, 5)), np.empty((6, count))
+    lower = np.zeros((3, 3))
+    for k in range(count):
+        sun, c, d, pv_q, battery_q = table[0, k], table[1, k], table[2, k], table[3, k], table[4, k]
+        pv_kva, battery_kva, stored, spent = table[5, k], table[6, k], table[7, k], table[8, k]
+        root, basis, pv_box, battery_box = roots[k], bases[k], 0.0, 0.0
+        if len(weights) > 7:
+            pv_box, battery_box = weights[7, k] + weights[8, k], weights[9, k] + weights[10, k]
+
+        along, across, tilt = _with_box(_disc(tail[k], stiffness[k]), pv_q, pv_box)
+        root[PV_P, 0] = 1 / np.sqrt(weights[0, k] + weights[1, k] + along * sun * sun)
+        root[PV_Q, 0], root[PV_Q, 1] = -tilt * sun * root[PV_P, 0], 1 / np.sqrt(across)
+
+        disc = _disc(tail[count + k], stiffness[count + k])
+        along, across, tilt = _with_box(disc, battery_q, battery_box)
+        charge, discharge, both = weights[2, k], weights[3, k], weights[4, k]
+        first, mixed = charge + both + along * c * c, both + along * c * d
+        determinant = (
+            discharge * first + charge * (both + along * d * d) + both * along * (c - d) ** 2
+        )  # expanded, so that nothing cancels
+        root[CHARGE, 2], root[DISCHARGE, 3] = 1 / np.sqrt(first), np.sqrt(first / determinant)
+        root[CHARGE, 3] = -mixed / first * root[DISCHARGE, 3]
+        root[BATTERY_Q, 4] = 1 / np.sqrt(across)
+
+        for j in range(5):
+            charging, discharging = root[CHARGE, j], root[DISCHARGE, j]
+            root[BATTERY_Q, j] -= tilt * (c * charging + d * discharging)
+            basis[0, j] = pv_kva * sun * root[PV_P, j]
+            basis[0, j] += battery_kva * (d * discharging - c * charging)
+            basis[1, j] = pv_kva * pv_q * root[PV_Q, j]
+            basis[1, j] += battery_kva * battery_q * root[BATTERY_Q, j]
+            basis[2, j] = spent * discharging - stored * charging
+        for i in range(3):  # Gram-Schmidt
+            for h in range(i + 1):
+                inner = 0.0
+                for j in range(5):
+                    inner += basis[i, j] * basis[h, j]
+                lower[i, h] = inner if h < i else np.sqrt(inner)
+                share = inner if h < i else 1 / lower[i, i] if inner else 0.0
+                for j in range(5):
+                    basis[i, j] = (
+                        basis[i, j] - share * basis[h, j] if h < i else share * basis[i, j]
+                    )
+        pp, qq = max(lower[0, 0], FIXED), max(lower[1, 1], FIXED)
+        tilt, by_kvar = lower[1, 0] / pp, lower[2, 1] / qq
+        law[PP, k], law[QQ, k], law[TILT, k], law[OWN, k] = pp, qq, tilt, lower[2, 2]
+        law[BY_KW, k], law[BY_KVAR, k] = lower[2, 0] / pp - tilt * by_kvar, by_kvar
+    return roots, bases, law
+
+
+@compiled
+def reduce(
+    roots: np.ndarray, bases: np.ndarray, law: np.ndarray, right: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The part of `right` that acts within the unit alone, in R's coordinates, and the rest: the
+    forces on kW and on kvar, and the energy that moves with neither."""
+    free, reduced, along = np.zeros((len(roots), 5)), np.empty((3, len(roots))), np.empty(3)
+    for k in range(len(roots)):
+        for i in range(5):
+            for j in range(5):
+                free[k, j] += roots[k, i, j] * right[i, k]
+        for i in range(3):
+            along[i] = 0
+            for j in range(5):
+                along[i] += bases[k, i, j] * free[k, j]
+        for j in range(5):
+            free[k, j] -= bases[k, 0, j] * along[0] + bases[k, 1, j] * along[1]
+        reduced[1, k] = along[1] / law[QQ, k]
+        reduced[0, k] = along[0] / law[PP, k] - law[TILT, k] * reduced[1, k]
+        reduced[2, k] = law[OWN, k] * along[2]
+    return free, reduced
+
+
+@compiled
+def expand(
+    roots: np.ndarray,
+    bases: np.ndarray,
+    law: np.ndarray,
+    free: np.ndarray,
+    kw: np.ndarray,
+    kvar: np.ndarray,
+    price: np.ndarray,
+) -> np.ndarray:
+    """The move of the unit's variables, from those of its kW, kvar and energy price."""
+    move = np.zeros((6, len(roots)))
+    for k in range(len(roots)):
+        a, b = kw[k] / law[PP, k], (kvar[k] - law[TILT, k] * kw[k]) / law[QQ, k]
+        c = -law[OWN, k] * price[k]
+        for j in range(5):
+            amount = free[k, j] + a * bases[k, 0, j] + b * bases[k, 1, j] + c * bases[k, 2, j]
+            for i in range(5):
+                move[i, k] += roots[k, i, j] * amount
+    return move
+
+
+_FLAT, _TABLE, _BLOCKS = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
+load(factor, _TABLE, _TABLE, np.empty(0, complex), _FLAT)
+load(reduce, _BLOCKS, _BLOCKS, _TABLE, _TABLE)
+load(expand, _BLOCKS, _BLOCKS, _TABLE, _TABLE, _FLAT, _FLAT, _FLAT)
