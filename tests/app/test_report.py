@@ -35,7 +35,15 @@ def test_a_replay_that_disagrees_is_shown(solved):
     case, result = solved
     assert "OpenDSS agrees" in render_report(with_context(result, case), case)
     wrong = result.assign(pv_kvar=result.pv_kvar + 20)
-    assert "OpenDSS disagrees" in render_report(with_context(wrong, case), case)
+    page = render_report(with_context(wrong, case), case)
+    assert "OpenDSS disagrees" in page and "Every limit holds" not in page
+
+
+def test_a_file_that_is_another_circuit_is_a_disagreement(tmp_path):
+    case = make_case(tmp_path)
+    result = solve(case)
+    (tmp_path / "feeder.dss").write_text(TWO_BUS.replace("end", "elsewhere"))
+    assert "OpenDSS disagrees" in render_report(with_context(result, case), case)
 
 
 def test_an_infeasible_result_with_no_dispatch_is_saved_as_such(tmp_path, solved):

@@ -2,6 +2,7 @@
 
 import shlex
 import sys
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -44,6 +45,8 @@ def solve(case_file: Path, out: Path, method: str, time_limit: float | None) -> 
 
     with Stages(sys.stderr):
         case = _load(case_file, out)
+        progress.report("loading the method", "its first use compiles it")
+        methods.make_method(method)
         progress.report("solving")
         with interruptible():
             result = methods.solve(case, method, time_limit=time_limit)
@@ -78,43 +81,15 @@ def simulate(case_file: Path, out: Path, method: str, steps: int, plant: str) ->
 
 
 def validate(folder: Path, plants: list[str] | None, case_file: Path | None) -> int:
-    from derdispatch.model.result import voltage_of
-    from derdispatch.planning.recheck import reopen
-    from derdispatch.plants import validate as validation
-    from derdispatch.plants.plant import UnsupportedFeeder
+    from derdispatch.planning import validation
 
-    opened = reopen(folder, case_file)
-    case, attrs, voltage = opened.case, opened.result.attrs, voltage_of(opened.result)
-    for mismatch in opened.mismatches:
-        print(f"{'files':<12}FAILED   {mismatch}")
-    outcomes = {}
-    for plant in dict.fromkeys(plants or PLANTS):
-        try:
-            check = validation.validate(case, opened.dispatch, voltage, plant)
-        except UnsupportedFeeder as error:
-            outcomes[plant], detail = "not run", "; ".join(error.problems)
-        except SolverError as error:
-            outcomes[plant], detail = "FAILED", str(error)
-        else:
-            outcomes[plant] = "passed" if check.passed else "FAILED"
-            detail = (
-                f"worst voltage error {check.worst_error_pu:.1e} pu (limit {check.tolerance_pu:g})"
-                f"{'' if check.passed else f' at {check.worst_at}'}, "
-                f"losses {check.losses_kw.sum() * case.step_hours:.6g} kWh "
-                f"against {attrs['losses_kwh']:.6g}"
-            )
-        print(f"{plant:<12}{outcomes[plant]:<9}{detail}", flush=True)
-
-    skipped = [plant for plant, outcome in outcomes.items() if outcome == "not run"]
-    if opened.mismatches or "FAILED" in outcomes.values():
-        raise SolverError("the result failed validation")
-    if skipped and (plants or len(skipped) == len(outcomes)):
-        raise SolverError(f"not validated in {' or '.join(skipped)}: it cannot model this feeder")
-    if attrs["status"] == "infeasible":
-        print("The voltages are confirmed, but the dispatch is infeasible: it breaks a limit.")
-        return INFEASIBLE
-    print(f"Validated in {len(outcomes) - len(skipped)} of {len(outcomes)} simulators.")
-    return DONE
+    report = validation.validate(
+        folder, case_file, plants, strict=False, on_check=partial(print, flush=True)
+    )
+    if not report.passed:
+        raise SolverError(report.verdict)
+    print(report.verdict)
+    return INFEASIBLE if report.infeasible else DONE
 
 
 def export(folder: Path, out: Path, case_file: Path | None) -> int:

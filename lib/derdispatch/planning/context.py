@@ -17,6 +17,7 @@ from derdispatch.model.powerflow import replay
 from derdispatch.model.result import dispatch_of, positions_of, voltage_of
 from derdispatch.planning.controls import has_live_controls, unfollowed
 from derdispatch.plants.live import LiveFeeder
+from derdispatch.plants.plant import Misread
 from derdispatch.plants.validate import validate
 
 BASELINES = {
@@ -181,6 +182,8 @@ def _opendss_replay(result: xr.Dataset, case: Case) -> dict[str, Any]:
     """A replay that cannot run is reported, and does not cost the user the result."""
     try:
         check = validate(case, dispatch_of(result), voltage_of(result), "opendss")
+    except Misread as error:
+        return {"opendss_replay": "disagrees", "opendss_message": str(error)}
     except DerdispatchError as error:
         return {"opendss_replay": "not run", "opendss_message": str(error)}
     return {

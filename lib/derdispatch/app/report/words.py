@@ -170,14 +170,19 @@ def _closed_loop(facts: dict[str, Any]) -> tuple[str, str]:
 def _holds(facts: dict[str, Any], verb: str) -> str:
     """That the limits hold, with whatever would make the bare claim mislead."""
     live, overloads = facts.get("live_replay", "holds"), len(facts.get("overloads", []))
-    if live == "holds" and not overloads:
+    doubts = []
+    if overloads:
+        which = "a line or transformer" if overloads == 1 else f"{overloads} lines or transformers"
+        doubts.append(f"the dispatch overloads {which}")
+    if facts.get("opendss_replay") == "disagrees":
+        doubts.append("OpenDSS does not confirm these voltages")
+    if live == "holds" and not doubts:
         return f"Every limit {'holds' if verb == 'hold' else verb}"
     text = f"The case's limits {verb}"
     if live != "holds":
         text += f"{' only' * (live == 'breaks a limit')} with the taps and capacitors frozen"
-    if overloads:
-        which = "a line or transformer" if overloads == 1 else f"{overloads} lines or transformers"
-        text += f", {'but' if live == 'holds' else 'and'} the dispatch overloads {which}"
+    if doubts:
+        text += f", {'but' if live == 'holds' else 'and'} {', and '.join(doubts)}"
     return text
 
 
@@ -187,7 +192,7 @@ def _overloads(facts: dict[str, Any]) -> list[str]:
     if more := len(lines) - len(shown):
         shown.append(f"{more:,} more are overloaded; summary.json names them all.")
     if lines and facts["settings"].get("thermal_limits") != "ratings":
-        shown[-1] += " To prevent overloads, put `thermal_limits: ratings` in the case."
+        shown[-1] += " To prevent overloads, put 'thermal_limits: ratings' in the case."
     return shown
 
 
@@ -197,7 +202,7 @@ def _live_controls(facts: dict[str, Any], steps: int) -> list[str]:
             return [
                 "With the feeder's own controls live, this dispatch breaks a limit in "
                 f"{facts['live_broken_steps']} of {count(steps, 'step')}. {facts['live_message']} "
-                "To plan for them, put `controls: automatic` in the case."
+                "To plan for them, put 'controls: automatic' in the case."
             ]
         case "not run":
             return [f"It was not checked with the feeder's controls live: {facts['live_message']}"]
@@ -222,7 +227,7 @@ def _totals(facts: dict[str, Any], compared: list[Run]) -> dict[str, str]:
             "optimised": "scheduled; live in the baselines",
         }.get(facts["settings"]["controls"], "frozen; live in the baselines")
         if facts.get("live_replay") == "holds":
-            rows["controls"] += ". The dispatch also holds with them live"
+            rows["controls"] += ". The limits also hold with them live"
     return rows
 
 

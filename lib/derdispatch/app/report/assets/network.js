@@ -88,7 +88,9 @@ function drawLabels(pen, width, branches) {
   for (const { text, path } of branches) {
     const [from, to] = path.slice(-2), half = pen.measureText(text).width / 2 + 3, middle = (from[0] + to[0]) / 2;
     if (middle < 0 || middle > width) continue;
-    const x = Math.min(Math.max(middle, half), width - half), y = Math.max(12, (from[1] + to[1]) / 2 - 17);
+    const upright = Math.abs(to[1] - from[1]) > Math.abs(to[0] - from[0]);
+    const x = Math.min(Math.max(middle + (upright ? half + 10 : 0), half), width - half);
+    const y = Math.max(12, (from[1] + to[1]) / 2 + (upright ? 0 : -15));
     if (taken.some((other) => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < 16)) continue;
     taken.push({ x, y, half });
     pen.fillStyle = "#ffffffd8";
