@@ -8,5 +8,6 @@ profiles: ../profiles/day.csv
 horizon_steps: 48
 voltage_min_pu: 0.95
 voltage_max_pu: 1.05
+# The feeder gives its lines no ratings, so an overload is only of OpenDSS's default, 400 A.
 objective: energy_cost
 final_soc: initial  # end the day with at least the charge that it began with
