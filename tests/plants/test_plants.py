@@ -1,5 +1,7 @@
 """The three simulators against the project's power flow, and the exported schedule."""
 
+import os
+import sys
 import tempfile
 from dataclasses import replace
 
@@ -12,7 +14,7 @@ from derdispatch.files.data import feeder_path
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.powerflow import replay
 from derdispatch.plants.export import schedule_script
-from derdispatch.plants.plant import PLANTS, UnsupportedFeeder, make_plant
+from derdispatch.plants.plant import PLANTS, Unavailable, UnsupportedFeeder, make_plant
 from derdispatch.plants.validate import validate
 from helpers import ROOT, TWO_BUS, example, make_case, random_case, unit
 
@@ -27,6 +29,7 @@ NOT_FOR_GRIDLABD = {
     "load_neutral_solid": "load.e",
     "loop": "closes a loop",
     "neutral": "line.g",
+    "raised_neutral": "reactor.earth",
     "open_conductor": "line.lateral",
     "open_delta": "transformer.ab",
     "three_winding": "transformer.t",
@@ -57,7 +60,7 @@ def test_ieee_feeders_with_every_kind_of_unit(tmp_path, name, bus, form, plant):
 @pytest.mark.parametrize(
     ("name", "plant"),
     [(name, plant) for name in NAMES for plant in ("opendss", "gridlabd")]
-    # pandapower is slow and sees only a matrix, so it takes the awkward ones.
+    # pandapower is slow and shares its data with GridLAB-D, so it takes the awkward ones.
     + [(name, "pandapower") for name in (*NOT_FOR_GRIDLABD, "centre_tap", "load_models")],
 )
 def test_one_feature_feeders_agree_or_are_refused_by_name(tmp_path, name, plant):
@@ -122,6 +125,77 @@ def test_gridlabd_refuses_a_feeder_too_large_to_load(tmp_path):
         make_plant("gridlabd", random_case(tmp_path, seed=1, steps=1, buses=2001))
 
 
+def test_a_gridlabd_py_in_the_working_folder_is_never_imported(tmp_path, monkeypatch):
+    (tmp_path / "gridlabd.py").write_text("open('imported', 'w')")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend("")
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([".", str(tmp_path)]))
+    monkeypatch.delitem(sys.modules, "gridlabd", raising=False)
+    before = sys.path[:], os.environ["PYTHONPATH"], os.environ.get("PYTHONSAFEPATH")
+    assert_agrees(make_case(tmp_path, profiles={"load": [1]}), "gridlabd")
+    assert not (tmp_path / "imported").exists()
+    assert (sys.path, os.environ["PYTHONPATH"], os.environ.get("PYTHONSAFEPATH")) == before
+
+
+def test_a_missing_gridlabd_says_so(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "gridlabd", None)
+    with pytest.raises(Unavailable, match="not installed"):
+        make_plant("gridlabd", make_case(tmp_path))
+
+
+def moving(folder):
+    """Two regulators in series and a bank that its control has opened, all away from rest."""
+    case = make_case(folder, FEEDERS / "moving.dss", [unit("far", "b")], {"load": [0.6, 1, 0.8]})
+    assert case.initial_positions[-1] == 0
+    return case.at(case.initial_positions + np.array([[-3, 2, 1], [0, 0, 0], [1, -4, 2]]))
+
+
+@pytest.mark.parametrize("plant", PLANTS)
+def test_positions_are_replayed_and_then_left_again(tmp_path, plant):
+    case = moving(tmp_path)
+    with make_plant(plant, case) as built:
+        assert_agrees(case, built)
+        assert_agrees(case.but(horizon_steps=1).at(None), built)
+        assert "stands in" not in built.checked and "alone" in built.checked
+
+
+def test_the_export_moves_the_devices_and_solves_each_step(tmp_path):
+    case = moving(tmp_path)
+    dispatch, engine, found = random_dispatch(case), plain_opendss(case), []
+    for line in schedule_script(case, dispatch).splitlines():
+        engine.Text.Command = line
+        if line == "solve":
+            volts = np.array(engine.ActiveCircuit.YNodeVarray).view(complex)
+            found.append(dict(zip(engine.ActiveCircuit.YNodeOrder, volts, strict=True)))
+    names = [f"{bus.upper()}.{number}" for bus, number in case.feeder.node_index]
+    steps = np.array([[volts[name] for name in names] for volts in found[-case.steps :]])
+    assert steps == pytest.approx(replay(case, dispatch), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "new generator.g bus1=end kv=4.16 kw=300 model=3 vpu=0.995 maxkvar=900 minkvar=-900",
+        "new pvsystem.p bus1=end conn=delta kv=4.16 kva=300 pmpp=250 balanced=yes",
+        "new generator.g bus1=end kv=4.16 kw=300 dispmode=loadlevel dispvalue=0.8",
+        "new transformer.t buses=[end low] conns=[wye delta] kvs=[4.16 0.48] kvas=[750 750]\n"
+        "new storage.s bus1=low kwrated=250 kwhrated=500 %stored=50 state=charging",
+    ],
+    ids=["regulating", "balanced", "by load level", "an impedance"],
+)
+def test_generation_that_opendss_would_vary_is_held_and_named(tmp_path, extra):
+    case = make_case(tmp_path, TWO_BUS + extra, profiles={"load": [0.6]})
+    with make_plant("opendss", case) as built:
+        assert_agrees(case, built)
+        assert "held at their base-case output" in built.checked
+    assert_agrees(case, "pandapower")
+
+
+def test_an_element_without_a_formula_is_named(tmp_path):
+    with make_plant("pandapower", make_case(tmp_path, FEEDERS / "autotransformer.dss")) as built:
+        assert built.checked.endswith("stands in for autotrans.t")
+
+
 def test_bad_arguments(tmp_path):
     case = make_case(tmp_path)
     with pytest.raises(InputError, match="opendss, pandapower, gridlabd"):
@@ -131,12 +205,17 @@ def test_bad_arguments(tmp_path):
         validate(case, empty, replay(case, Dispatch.idle(case)))
 
 
-def losses_of_script(case, dispatch, folder):
-    """The exported script in a plain OpenDSS, used as its header says."""
-    (folder / "schedule.dss").write_text(schedule_script(case, dispatch))
+def plain_opendss(case):
     DSS.AllowChangeDir = False
     engine = DSS.NewContext()
     engine.Text.Command = f'compile "{case.feeder.path}"'
+    return engine
+
+
+def losses_of_script(case, dispatch, folder):
+    """The exported script in a plain OpenDSS, used as its header says."""
+    (folder / "schedule.dss").write_text(schedule_script(case, dispatch))
+    engine = plain_opendss(case)
     engine.Text.Command = f'redirect "{folder / "schedule.dss"}"'
     for _ in range(case.steps):
         engine.Text.Command = "solve"
@@ -158,6 +237,7 @@ def assert_same_losses(case, folder):
         ("pv_and_storage", {"replaces": ["pvsystem.roof"]}),
         ("multipliers", {}),
         ("yearly_mode", {}),
+        ("opened_tie", {}),
     ],
 )
 def test_the_exported_schedule_gives_the_same_losses(tmp_path, name, keys):

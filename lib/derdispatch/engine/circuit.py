@@ -103,17 +103,6 @@ class Engine:
                 return
         raise SolverError(f"{self.path}: OpenDSS's power flow does not converge")
 
-    def mode_commands(self, mode: str) -> list[str]:
-        """A change of mode and of nothing else. By itself it would set the clock to zero, and have
-        each enabled control put its switch or capacitor back to normal."""
-        solution = self.circuit.Solution
-        controls = [quoted(f"{kind}.{name}") for kind in SWITCHING for name in self.each(kind)]
-        return [
-            *(f"disable {name}" for name in controls),
-            f"set mode={mode} hour={solution.Hour} sec={solution.Seconds!r}",
-            *(f"enable {name}" for name in controls),
-        ]
-
     def nodes(self) -> list[tuple[str, int]]:
         """Each node's bus and number, in the order of `voltage`."""
         parts = (name.lower().rpartition(".") for name in self.circuit.YNodeOrder)
@@ -144,7 +133,7 @@ class Engine:
     def _freeze(self, controls: str, without: list[str], tame: bool) -> None:
         """With `tame`, generation keeps its own voltage band and regulates no voltage."""
         if self.circuit.Solution.Mode != SNAPSHOT:
-            for command in self.mode_commands("snapshot"):
+            for command in self._snapshot_commands():
                 self.run(command)
             self.script.notes.append(
                 "The file ends in another mode than snapshot. Its switches, taps and clock are "
@@ -181,6 +170,30 @@ class Engine:
         for kind in () if tame else GENERATION:
             self.run(f"batchedit {kind}..* vminpu=0.01 vmaxpu=10")
         self.solve()
+
+    def _snapshot_commands(self) -> list[str]:
+        """Change the mode and nothing else. By itself that would set the clock to zero, and have
+        each enabled control put its switch back to normal. So may enabling a control again."""
+        controls, switches = [], []
+        for kind in SWITCHING:
+            for name in self.each(kind):
+                controls.append(quoted(f"{kind}.{name}"))
+                if kind == "capcontrol":
+                    switches.append((f"capacitor.{self.value('capacitor')}", 1))
+                else:
+                    switches.append((self.value("switchedobj"), int(self.value("switchedterm"))))
+        solution, element = self.circuit.Solution, self.circuit.ActiveCktElement
+        return [
+            *(f"disable {name}" for name in controls),
+            f"set mode=snapshot hour={solution.Hour} sec={solution.Seconds!r}",
+            *(f"enable {name}" for name in controls),
+            *(
+                f"{'open' if element.IsOpen(end, k) else 'close'} {quoted(name)} {end} {k}"
+                for name, end in switches
+                if self.circuit.SetActiveElement(name) >= 0
+                for k in range(1, element.NumPhases + 1)
+            ),
+        ]
 
     def _loadmult_commands(self) -> list[str]:
         """Fixed and exempt loads ignore loadmult. They are about to become variable, to follow a

@@ -39,7 +39,7 @@ class IteratedPlant(Plant):
         self.incidence = self.terminals.incidence(feeder.size)
         self._distance = Distance(case.feeder)
         self._rated_v = np.r_[loads.rated_v, sites.nominal_v]
-        self._exponent = np.r_[loads.exponent, np.zeros(len(sites))]
+        self.exponent = np.r_[loads.exponent, np.zeros(len(sites))]
 
     def replay(self, case: Case, dispatch: Dispatch) -> Replay:
         loads, profiles, voltages, losses_kw = self.feeder.loads, case.profiles, [], []
@@ -72,7 +72,7 @@ class IteratedPlant(Plant):
         voltage, change = self.feeder.base_case_voltage, np.inf
         for _ in range(MAX_ROUNDS):
             pu = np.maximum(np.abs(self.incidence @ voltage) / self._rated_v, 1e-9)
-            siemens = rated_va.conj() / self._rated_v**2 * pu ** (self._exponent - 2)
+            siemens = rated_va.conj() / self._rated_v**2 * pu ** (self.exponent - 2)
             solved = self.solve(siemens, voltage)
             if solved is None or not np.isfinite(solved).all():
                 break

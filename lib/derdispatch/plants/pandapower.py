@@ -32,6 +32,7 @@ class PandapowerPlant(IteratedPlant):
         # These devices are pandapower's loads. The others are impedances that are tuned to
         # draw their power.
         self._grounded = (terminals.minus == GROUND) & feeder.is_phase[terminals.plus]
+        self._grounded &= self.exponent < 2
         self._links: set[tuple[int, int]] = set()
         self.rewire(feeder)
 

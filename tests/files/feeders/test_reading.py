@@ -15,25 +15,31 @@ FEEDERS = sorted(FOLDER.glob("*.dss"))
 
 
 def opendss(path, multipliers, controls="settled", after=""):
-    """Voltages by node name and losses in watts, at each multiple of the file's load."""
+    """Voltages by node name and losses in watts, at each multiple of the file's load.
+
+    The file's mode, control mode, loadmult and each load's status stay as they are. Only a file
+    that ends in a time series, and has no switch to lose, is put into snapshot mode.
+    """
     DSS.AllowChangeDir = False
     engine = DSS.NewContext()
     circuit = engine.ActiveCircuit
     engine.Text.Command = f'compile "{path}"'
-    script = ["set mode=snapshot maxiterations=500 maxcontroliter=200"]
+    script = ["set mode=snapshot"] * (circuit.Solution.Mode != 0)
+    script += ["set maxiterations=500 maxcontroliter=200"]
     if controls == "settled":
-        script += ["set controlmode=static", "solve"]
+        script += ["solve"]
     else:
         script += [f"transformer.{r.Transformer}.taps=[1 1]" for r in circuit.RegControls]
     script += [after, "set controlmode=off tolerance=1e-8 miniterations=50"]
-    script += ["batchedit load..* status=variable vlowpu=0.005"]
+    script += ["batchedit load..* vlowpu=0.005"]
     for kind in ("load", "generator", "pvsystem", "storage"):
         script.append(f"batchedit {kind}..* vminpu=0.01 vmaxpu=10")
     for command in script:
         engine.Text.Command = command
-    base = circuit.Solution.LoadMult
+    base = [(load.kW, load.kvar) for load in circuit.Loads]
     for multiplier in multipliers:
-        circuit.Solution.LoadMult = base * multiplier
+        for load, (kw, kvar) in zip(circuit.Loads, base, strict=True):
+            load.kW, load.kvar = kw * multiplier, kvar * (1 if load.Model in (6, 7) else multiplier)
         circuit.Solution.Solve()
         assert circuit.Solution.Converged
         volts = np.array(circuit.YNodeVarray).view(complex)

@@ -1,0 +1,156 @@
+"""Validation must fail on a result that is true to a misread feeder."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from derdispatch import save_result
+from derdispatch.engine import circuit, script
+from derdispatch.errors import InputError
+from derdispatch.model.dispatch import Dispatch, Solution
+from derdispatch.planning.judge import to_dataset
+from derdispatch.planning.validation import ValidationError, validate
+from derdispatch.plants.live import replay_live
+from derdispatch.plants.pandapower import PandapowerPlant
+from helpers import ROOT, TWO_BUS, make_case, unit
+
+MOVING = ROOT / "tests" / "files" / "feeders" / "feeders" / "moving.dss"
+FEEDER = f"""{TWO_BUS}
+new line.tie bus1=head bus2=end length=3
+new recloser.tie monitoredobj=line.tie phasetrip=900 groundtrip=900
+new generator.g bus1=end kv=4.16 kw=60
+load.lb.status=fixed
+set loadmult=0.8
+open line.tie 1
+"""
+
+
+def result_of(case, positions=None):
+    dispatch = Dispatch.unity_power_factor(case)
+    return to_dataset(case, Solution("by hand", dispatch, positions=positions))
+
+
+def one_step(folder):
+    return make_case(folder, FEEDER, profiles={"load": [0.9]})
+
+
+def doubled_admittances(feeder):
+    elements = tuple(replace(e, admittance=2 * e.admittance) for e in feeder.elements)
+    return replace(feeder, elements=elements)
+
+
+def without_generation(feeder):
+    loads = feeder.loads
+    return replace(feeder, loads=replace(loads, power_va=loads.power_va * loads.is_load))
+
+
+def loads_as_impedances(feeder):
+    return replace(feeder, loads=replace(feeder.loads, exponent=2.0 * feeder.loads.is_load))
+
+
+def higher_source(feeder):
+    return replace(feeder, source_current=1.001 * feeder.source_current)
+
+
+def outcomes(report):
+    return [check.outcome for check in report.checks.values()]
+
+
+def test_a_true_result_passes_and_each_plant_says_what_it_checked(tmp_path):
+    case = one_step(tmp_path)
+    report = validate(result_of(case), case)
+    assert report and report.verdict == "Validated in 3 of 3 simulators."
+    assert "OpenDSS alone" in report.checks["opendss"].checked
+    assert "own data" in report.checks["pandapower"].checked
+    assert all(check.error_pu < 1e-7 and str(check) in str(report) for check in report.checks.values())
+
+
+@pytest.mark.parametrize(
+    "corrupt", [doubled_admittances, without_generation, loads_as_impedances, higher_source]
+)
+def test_a_corrupted_feeder_fails_in_every_plant(tmp_path, corrupt):
+    case = one_step(tmp_path)
+    case = replace(case, feeder=corrupt(case.feeder))
+    with pytest.raises(ValidationError, match="failed validation") as caught:
+        validate(result_of(case), case)
+    assert not caught.value.report and outcomes(caught.value.report) == ["FAILED"] * 3
+
+
+@pytest.mark.parametrize("fault", ["drops a line", "misreads a number", "new mode", "loadmult"])
+def test_a_fault_in_the_script_reader_or_the_freezing_is_caught(tmp_path, monkeypatch, fault):
+    send, freeze = script.Script._send, circuit.Engine._freeze
+    monkeypatch.setattr(
+        *{
+            "drops a line": (script.Script, "_send", lambda s, x: "open" in x or send(s, x)),
+            "misreads a number": (script.Script, "_send", lambda s, x: send(s, x.replace("80", "8"))),
+            "new mode": (
+                circuit.Engine,
+                "_freeze",
+                lambda s, *a, **k: (s.run("set mode=snapshot"), freeze(s, *a, **k)),
+            ),
+            "loadmult": (circuit.Engine, "_loadmult_commands", lambda s: []),
+        }[fault]
+    )
+    case = one_step(tmp_path)
+    report = validate(result_of(case), case, ["opendss", "pandapower"], strict=False)
+    assert outcomes(report) == ["FAILED"] * 2
+
+
+def test_a_live_section_that_the_case_lacks_is_named(tmp_path):
+    case = one_step(tmp_path)
+    case.feeder.path.write_text(FEEDER + "new line.more bus1=end.1 bus2=lost.1 phases=1")
+    with pytest.raises(ValidationError, match=r"node lost\.1"):
+        validate(result_of(case), case, "opendss")
+
+
+def test_a_plant_that_cannot_run_is_no_failure_unless_asked_for_or_opendss_differs(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setitem(sys.modules, "gridlabd", None)
+    monkeypatch.setattr(PandapowerPlant, "solve", lambda *_: None)
+    case = one_step(tmp_path)
+    report = validate(result_of(case), case)
+    assert outcomes(report) == ["passed", "not run", "not run"]
+    assert "no power flow at step 1" in report.checks["pandapower"].detail
+    with pytest.raises(ValidationError, match="not validated in gridlabd"):
+        validate(result_of(case), case, ["opendss", "gridlabd"])
+    case = replace(case, feeder=higher_source(case.feeder))
+    assert outcomes(validate(result_of(case), case, "pandapower", strict=False)) == ["FAILED"]
+
+
+def test_an_automatic_result_must_have_the_positions_of_the_live_controls(tmp_path):
+    profiles = {"load": [0.2, 1.3, 0.6]}
+    case = make_case(tmp_path, MOVING, [unit("far", "b")], profiles, controls="automatic")
+    positions = replay_live(case, Dispatch.unity_power_factor(case)).positions
+    assert np.ptp(positions[:, 0]) > 0
+    assert outcomes(validate(result_of(case, positions), case, "opendss")) == ["passed"] * 2
+    positions[1, 1] -= 1
+    report = validate(result_of(case, positions), case, "opendss", strict=False)
+    assert outcomes(report) == ["passed", "FAILED"]
+    assert "regcontrol.two" in report.checks["controls"].detail
+
+
+def test_a_folder_finds_its_case_and_controls_csv_is_what_is_replayed(tmp_path):
+    case = make_case(tmp_path, MOVING, [unit("far", "b")], controls="optimised")
+    out = tmp_path / "out"
+    save_result(result_of(case, case.initial_positions + np.eye(2, 3)), out, case)
+    assert validate(out, plants="opendss") and validate(str(out), case, "opendss")
+    table = pd.read_csv(out / "controls.csv")
+    table.assign(position=table.position - (table.index == 3)).to_csv(out / "controls.csv", index=False)
+    report = validate(out, plants="opendss", strict=False)
+    assert outcomes(report) == ["FAILED"] * 2 and "controls.csv" in report.checks["files"].detail
+
+
+def test_bad_arguments(tmp_path):
+    case = one_step(tmp_path)
+    result = result_of(case)
+    for arguments, cause in (
+        ((result,), "pass the case"),
+        ((case, result), "not a Case"),
+        ((result, case, "psse"), "unknown plant"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            validate(*arguments)
