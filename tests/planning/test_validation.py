@@ -65,7 +65,9 @@ def test_a_true_result_passes_and_each_plant_says_what_it_checked(tmp_path):
     assert report and report.verdict == "Validated in 3 of 3 simulators."
     assert "OpenDSS alone" in report.checks["opendss"].checked
     assert "own data" in report.checks["pandapower"].checked
-    assert all(check.error_pu < 1e-7 and str(check) in str(report) for check in report.checks.values())
+    assert all(
+        check.error_pu < 1e-7 and str(check) in str(report) for check in report.checks.values()
+    )
 
 
 @pytest.mark.parametrize(
@@ -85,7 +87,11 @@ def test_a_fault_in_the_script_reader_or_the_freezing_is_caught(tmp_path, monkey
     monkeypatch.setattr(
         *{
             "drops a line": (script.Script, "_send", lambda s, x: "open" in x or send(s, x)),
-            "misreads a number": (script.Script, "_send", lambda s, x: send(s, x.replace("80", "8"))),
+            "misreads a number": (
+                script.Script,
+                "_send",
+                lambda s, x: send(s, x.replace("80", "8")),
+            ),
             "new mode": (
                 circuit.Engine,
                 "_freeze",
@@ -139,7 +145,9 @@ def test_a_folder_finds_its_case_and_controls_csv_is_what_is_replayed(tmp_path):
     save_result(result_of(case, case.initial_positions + np.eye(2, 3)), out, case)
     assert validate(out, plants="opendss") and validate(str(out), case, "opendss")
     table = pd.read_csv(out / "controls.csv")
-    table.assign(position=table.position - (table.index == 3)).to_csv(out / "controls.csv", index=False)
+    table.assign(position=table.position - (table.index == 3)).to_csv(
+        out / "controls.csv", index=False
+    )
     report = validate(out, plants="opendss", strict=False)
     assert outcomes(report) == ["FAILED"] * 2 and "controls.csv" in report.checks["files"].detail
 

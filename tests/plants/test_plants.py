@@ -156,7 +156,13 @@ def test_positions_are_replayed_and_then_left_again(tmp_path, plant):
     with make_plant(plant, case) as built:
         assert_agrees(case, built)
         assert_agrees(case.but(horizon_steps=1).at(None), built)
-        assert "stands in" not in built.checked and "alone" in built.checked
+        assert "transformer" not in built.checked and "alone" in built.checked
+
+
+def test_nominal_taps_and_replaced_units_reach_the_plant(tmp_path):
+    script = f'redirect "{FEEDERS / "moving.dss"}"\nnew pvsystem.p bus1=far kva=300\nsolve'
+    keys = {"controls": "nominal", "replaces": ["pvsystem.p"]}
+    assert_agrees(make_case(tmp_path, script, [unit("far", "b")], **keys), "opendss")
 
 
 def test_the_export_moves_the_devices_and_solves_each_step(tmp_path):

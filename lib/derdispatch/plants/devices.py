@@ -28,8 +28,6 @@ class IteratedPlant(Plant):
     def __init__(self, case: Case) -> None:
         self._rebuilt = Rebuilt(case.feeder)
         self.feeder = feeder = self._rebuilt.at(None)
-        self.checked = f"the admittances and the equations, by {self.method}, from "
-        self.checked += self._rebuilt.origin
         loads, sites = feeder.loads, case.units.terminals
         self.terminals = Terminals(
             np.r_[loads.terminals.plus, sites.plus],
@@ -40,6 +38,10 @@ class IteratedPlant(Plant):
         self._distance = Distance(case.feeder)
         self._rated_v = np.r_[loads.rated_v, sites.nominal_v]
         self.exponent = np.r_[loads.exponent, np.zeros(len(sites))]
+
+    @property
+    def checked(self) -> str:
+        return f"the admittances and the equations, by {self.method}, from {self._rebuilt.origin}"
 
     def replay(self, case: Case, dispatch: Dispatch) -> Replay:
         loads, profiles, voltages, losses_kw = self.feeder.loads, case.profiles, [], []

@@ -24,9 +24,13 @@ class OpenDssPlant(Plant):
         self._case = case
         self._model: _Model | None = _Model(case)
         engine, held = self._model.engine, self._model.held
-        self.checked = f"our reading and the equations, on {engine.origin}"
+        self._checked = f"our reading and the equations, on {engine.origin}"
         if held:
-            self.checked += f"; held at their base-case output: {listed(held)}"
+            self._checked += f"; held at their base-case output: {listed(held)}"
+
+    @property
+    def checked(self) -> str:
+        return self._checked
 
     def replay(self, case: Case, dispatch: Dispatch) -> Replay:
         model = self._model = self._model or _Model(self._case)

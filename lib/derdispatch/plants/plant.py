@@ -46,10 +46,14 @@ class Plant(ABC):
 
     name: ClassVar[str]
     tolerance_pu: ClassVar[float]  # how closely it must agree with a result's voltages
-    checked: str  # what its agreement shows, for the user
 
     @abstractmethod
     def __init__(self, case: Case) -> None: ...
+
+    @property
+    @abstractmethod
+    def checked(self) -> str:
+        """What its agreement shows, for the user."""
 
     @abstractmethod
     def replay(self, case: Case, dispatch: Dispatch) -> Replay:

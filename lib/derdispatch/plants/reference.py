@@ -92,7 +92,7 @@ class Reference(Engine):
             else:
                 self._activate(device)
                 states = (int(k < position) for k in range(int(self.value("numsteps"))))
-                element.Properties("states").Val = f"[{' '.join(map(str, states))}]"
+                element.Properties("states").Val = " ".join(map(str, states))
                 (element.Close if position else element.Open)(1, 0)
             changed.append(element.Name.lower())
         return changed
@@ -167,7 +167,7 @@ class Reference(Engine):
         if controls == "nominal":
             for name in list(self.each("regcontrol")):
                 self._tap_changer(f"regcontrol.{name}")
-                circuit.ActiveCktElement.Properties("taps").Val = "[1 1]"
+                circuit.ActiveCktElement.Properties("taps").Val = "1 1"
         is_off = controls == "nominal" or self.run("get controlmode").lower() == "off"
         self.run(f"set controlmode={'off' if is_off else 'static'}")
         if self.keeps_bands:
