@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from dss import DSSException
 
-from derdispatch.engine.circuit import TOLERANCES, Engine, least_iterations
+from derdispatch.engine.circuit import FIXED_KVAR, TOLERANCES, Engine, least_iterations
 from derdispatch.engine.switchgear import move, position_of
 from derdispatch.engine.syntax import quoted
 from derdispatch.errors import InputError, SolverError
@@ -106,7 +106,7 @@ class LiveFeeder:
         engine.freeze(feeder.controls, feeder.without)
         for kind in HELD_CONTROLS:
             if any(engine.each(kind)):
-                engine.run(f"batchedit {kind}..* enabled=no")
+                engine.run(f"disable {kind}.*")  # an edit would reset the switch
         self._first_unit = engine.circuit.Generators.Count + 1
         for k, (plus, minus) in enumerate(zip(sites.plus, sites.minus, strict=True)):
             other = 0 if minus == GROUND else feeder.node_number[minus]
@@ -156,7 +156,8 @@ class LiveFeeder:
             loads.Name = name
             kva = self._own_kva.setdefault(name, complex(loads.kW, loads.kvar))
             kva *= own[name][row] / common if name in own else 1
-            loads.kW, loads.kvar = kva.real, kva.imag
+            loads.kW = kva.real
+            loads.kvar = (self._own_kva[name] if loads.Model in FIXED_KVAR else kva).imag
 
     def _settle(self) -> LiveStep:
         """OpenDSS's own snapshot loop, a round at a time, to see what the controls saw."""

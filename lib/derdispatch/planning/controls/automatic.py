@@ -1,5 +1,6 @@
 """`controls: automatic`: steer the feeder's own controls, and let OpenDSS say where they go."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
@@ -9,7 +10,6 @@ from derdispatch import progress
 from derdispatch.errors import SolverError
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch, Method, Solution
-from derdispatch.model.objectives import objective_value
 from derdispatch.planning.controls.relays import Plan, Relays
 from derdispatch.planning.controls.rounding import Rounding
 from derdispatch.planning.controls.trials import Trial, Trials
@@ -17,7 +17,6 @@ from derdispatch.plants.live import LiveFeeder, LiveReplay
 
 ROUNDS = 6  # from each start
 PATIENCE = 3  # rounds that bring nothing
-CLOSE_ENOUGH = 1e-3  # to the objective at continuous positions, as a share of it
 MOVE_PRICE = 1.0  # in squared positions: a step with a move has less room for the units
 SAME_VOLTAGE_PU = 1e-4
 
@@ -43,7 +42,7 @@ def follow_controls(trials: Trials) -> None:
     known = kept.plan is not None and kept.case.rows == case.rows and trials.start is not None
     if known and kept.plan is not None and np.array_equal(kept.plan.positions, trials.start):
         search.refine(kept.plan)
-    if trials.best is None or not trials.best.holds:
+    if not trials.holds and not trials.must_stop:
         search.explore()
     kept.case, kept.plan = case, search.best_plan
 
@@ -54,28 +53,29 @@ class _Search:
         self.best_plan: Plan | None = None
 
     def explore(self) -> None:
-        """From continuous taps within their bands: first by rounding them, then by following
-        what the controls make of that dispatch. With the units off as the last resort."""
-        trials, case, relays = self._trials, self._case, self._relays
+        """Refine each start in turn, until one holds the limits."""
+        for plan in self._starts():
+            self.refine(plan)
+            if self._trials.holds or self._trials.must_stop:
+                return
+
+    def _starts(self) -> Iterator[Plan]:
+        case = self._case
         progress.report("controls: automatic", "continuous positions")
         idle = self._follow(Dispatch.idle(case))
         is_tap = np.array([device.is_regulator for device in case.feeder.devices])
         relaxed = self._relaxed(idle, is_tap)
-        if relaxed.dispatch is not None and not trials.must_stop:
-            positions = idle.positions if relaxed.positions is None else relaxed.positions
-            _, followed = self._replay(relaxed)
-            centre, ideal = case.at(positions), -np.inf
-            if relaxed.voltage is not None and not relaxed.infeasible:
-                ideal = objective_value(centre, relaxed.dispatch, relaxed.voltage)
-            self.refine(followed)
-            if is_tap.any() and not trials.must_stop and not self._reaches(ideal):
-                rounding = Rounding(centre, relaxed.dispatch, relaxed.voltage)
+        if relaxed.dispatch is not None:
+            # What the controls make of the best dispatch with continuous taps within their bands.
+            yield (followed := self._replay(relaxed)[1])
+            if relaxed.positions is not None:
+                # The units push the regulators to the whole taps nearest to those.
+                rounding = Rounding(case.at(relaxed.positions), relaxed.dispatch, relaxed.voltage)
                 steered = rounding.nearest(np.full(len(is_tap), np.inf), move_price=MOVE_PRICE)
                 start = case.initial_positions
                 steered = np.where(is_tap, steered + start - start.round(), followed.positions)
-                self.refine(relays.landing(steered, start, followed))
-        if not self._reaches(np.inf) and not trials.must_stop:
-            self.refine(idle)
+                yield self._relays.landing(steered, start, followed)
+        yield idle
 
     def refine(self, plan: Plan) -> None:
         """Solve within the plan's cells and replay live, until the controls do as planned."""
@@ -114,10 +114,6 @@ class _Search:
         if free_moves is not None:
             plan = replace(plan, positions=np.where(is_tap, plan.positions, case.initial_positions))
         return self._trials.solve(plan.positions, relays.rows(plan), free_moves)
-
-    def _reaches(self, ideal: float) -> bool:
-        best = self._trials.best
-        return bool(best and best.holds and best.value - CLOSE_ENOUGH * abs(best.value) <= ideal)
 
     def _follow(self, dispatch: Dispatch) -> Plan:
         return self._relays.following(self._live.replay(self._case, dispatch, strict=False))

@@ -12,9 +12,10 @@ from derdispatch.model.objectives import head_kw, objective_value
 from derdispatch.planning.controls.rounding import Rounding, cheapest_path
 from derdispatch.planning.controls.trials import Trial, Trials
 
-CLOSE_ENOUGH = 5e-4  # to the objective at continuous positions, as a share of it
+CLOSE_ENOUGH = 1e-3  # to the objective at continuous positions, as a share of it
+FEW_POSITIONS = 8  # over all steps and devices: their neighbours are tried however close it is
 REPAIRS = 4
-NEIGHBOURS = 4
+NEIGHBOURS = 2
 BREACH_PRICE = 1e5  # in squared positions, for each unit of excess
 REPAIR_MARGIN = 2e-4  # for what the linear model misses
 
@@ -86,7 +87,7 @@ def _improve(trials: Trials, relaxed: Solution, rounding: Rounding, allowed: np.
     assert base is not None and relaxed.dispatch is not None and relaxed.positions is not None
     if base.holds and relaxed.voltage is not None and not relaxed.infeasible:
         ideal = objective_value(case.at(relaxed.positions), relaxed.dispatch, relaxed.voltage)
-        if base.value - ideal <= CLOSE_ENOUGH * abs(ideal) and base.positions.size > 2 * NEIGHBOURS:
+        if base.value - ideal <= CLOSE_ENOUGH * abs(ideal) and base.positions.size > FEW_POSITIONS:
             return
     devices, steps = case.feeder.devices, np.arange(case.steps)
     sides = np.array([-1, 0, 1])

@@ -5,6 +5,7 @@ in its cell, between the same two thresholds, OpenDSS makes the same moves.
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -56,7 +57,7 @@ class Relays:
         owned = [(k, g) for k, g in owned if g.element in elements or g.volts]
         self.gauges, self.owner = [g for _, g in owned], np.array([k for k, _ in owned], int)
         ends = np.cumsum([0, *(len(g.plus) for g in self.gauges)])
-        self._phases = [slice(a, b) for a, b in zip(ends[:-1], ends[1:], strict=True)]
+        self._phases = [slice(a, b) for a, b in pairwise(ends)]
         nodes = sparse.eye_array(feeder.size + 1, feeder.size, format="csr")  # GROUND reads zero
         plus = np.concatenate([[], *(g.plus for g in self.gauges)]).astype(int)
         minus = np.concatenate([[], *(g.minus for g in self.gauges)]).astype(int)

@@ -61,6 +61,10 @@ class Trials:
         return len(self._solutions)
 
     @property
+    def holds(self) -> bool:
+        return self.best is not None and self.best.holds
+
+    @property
     def must_stop(self) -> bool:
         return self.best is not None and progress.time_is_up()
 
@@ -130,9 +134,5 @@ class Trials:
         return self._solutions[-1]
 
     def _timed(self, solution: Solution) -> Solution:
-        return replace(
-            solution,
-            solver_seconds=sum(s.solver_seconds for s in self._solutions),
-            build_seconds=sum(s.build_seconds for s in self._solutions),
-            bound_seconds=sum(s.bound_seconds for s in self._solutions),
-        )
+        fresh = replace(solution, solver_seconds=0.0, build_seconds=0.0, bound_seconds=0.0)
+        return fresh.after(*self._solutions)
