@@ -1,10 +1,12 @@
 """The treatments of simultaneous charging and discharging, and the theorem's conditions."""
 
+import signal
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytest
+from pyscipopt import SCIP_EVENTTYPE
 
 from derdispatch.app.scenario import scd_case
 from derdispatch.errors import InputError
@@ -12,6 +14,7 @@ from derdispatch.methods.paper import scd
 from derdispatch.methods.paper.conditions import alpha_needed, check_conditions
 from derdispatch.methods.paper.relaxation import Relaxation
 from derdispatch.model.settings import OBJECTIVE_UNITS
+from derdispatch.solvers import scip
 from derdispatch.solvers.status import Status
 from helpers import TWO_BUS, make_case, random_case, unit
 from small_feeders import ONE_PHASE
@@ -142,3 +145,17 @@ def test_a_full_battery_is_not_overfilled_at_one_minute_steps(alpha):
     relaxed = scd.penalty(case.window(0, case.units.battery_kwh), alpha)
     stored_kwh = np.cumsum(0.95 * relaxed.charge_kw - relaxed.discharge_kw / 0.95) / 60
     assert stored_kwh.max() < 1e-4
+
+
+def test_ctrl_c_reaches_us_through_scip(tmp_path, monkeypatch):
+    class Pressed(scip.Model):
+        def optimize(self):
+            def press(*_):
+                signal.raise_signal(signal.SIGINT)
+
+            self.attachEventHandlerCallback(press, [SCIP_EVENTTYPE.NODEFOCUSED])
+            super().optimize()
+
+    monkeypatch.setattr(scip, "Model", Pressed)
+    with pytest.raises(KeyboardInterrupt):
+        scd.misocp(make_case(tmp_path, socp_solver="clarabel"), warm_start=False)

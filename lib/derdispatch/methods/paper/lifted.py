@@ -50,7 +50,7 @@ def solve_lifted(case: Case, most_iterations: int = 3000) -> LiftedResult:
     penalised = model.linear + case.settings.alpha * model.penalty
     model.objective = pyo.Objective(expr=relaxation.cost.scale * penalised)
     data = model.data.component_objects(pyo.Var)
-    program = compile_model(model, (model.data.soc_before, model.soc), data)
+    program = compile_model(model, [(model.data.soc_before, model.soc)], data)
 
     inputs = program.inputs(case.steps)
     for name, values in relaxation.data(case).items():
