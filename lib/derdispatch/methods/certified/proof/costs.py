@@ -12,6 +12,7 @@ from derdispatch.methods.certified.proof.evidence import NoBoundError
 from derdispatch.methods.certified.proof.grid import tolerated
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
+from derdispatch.model.feeder import Feeder
 from derdispatch.model.limits import Head
 from derdispatch.model.objectives import losses_kw
 
@@ -82,6 +83,7 @@ class Costs:
         self.head_high = np.hstack([endless, *(high for _, high in sides)]).min(axis=1)
         self.pv, self.charging, self.discharging = _quadrants(case, charge_price * hours, wear)
         self.constant = _least_stored_value(case, charge_price)
+        self.constant -= _rounding_kw(case.feeder) * float(np.abs(self.buying).sum())
 
     def of(self, dispatch: Dispatch, voltage: np.ndarray) -> np.ndarray:
         """F at each step."""
@@ -146,3 +148,9 @@ def _least_stored_value(case: Case, price: np.ndarray) -> float:
     low, high = case.soc_limits_kwh
     first = price[0] @ (case.retention * case.soc_initial_kwh)
     return float(np.minimum(holding * low, holding * high).sum() - first)
+
+
+def _rounding_kw(feeder: Feeder) -> float:
+    """How far two power flows may differ at the head. A switch of 1e8 siemens makes it watts."""
+    stiffness = np.abs(feeder.admittance.diagonal()) @ np.abs(feeder.base_case_voltage) ** 2
+    return float(np.finfo(float).eps * stiffness / 1e3)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from derdispatch.methods.certified.compiling import compiled
+from derdispatch.methods.certified.compiling import compiled, load
 from derdispatch.methods.certified.proof.evidence import NoBoundError
 from derdispatch.methods.certified.proof.grid import Grid
 from derdispatch.model.network import Network, Stepwise
@@ -291,6 +291,9 @@ def _eliminate(matrices: np.ndarray, count: int, totals: np.ndarray) -> None:
         m[-1, -1] = 0
 
 
+load(_eliminate, np.zeros((1, 1, 1), complex), 0, np.zeros(1))
+
+
 def _adjoint(matrix: np.ndarray) -> np.ndarray:
     return matrix.conj().swapaxes(-1, -2)
 
@@ -325,16 +328,9 @@ def _partition(
     one, other = (bus[np.concatenate([m.coords[axis] for m in matrices])] for axis in (0, 1))
     graph = sparse.csr_array((np.ones(len(one)), (one, other)), (bus.max() + 1,) * 2)
     root = bus[grid.feeder.node_bus.index(grid.feeder.source_bus)]
-    order, parent = (a.tolist() for a in csgraph.breadth_first_order(graph, root, directed=False))
-    carried = np.bincount(np.r_[bus, bus[plus], bus[plus]]).tolist()
-    for k in order[:0:-1]:
-        carried[parent[k]] += carried[k] if carried[k] < part_size else 0
-    depth, count = [0] * len(carried), 0
-    for k in order[1:]:
-        count += carried[k] >= part_size
-        depth[k] = count if carried[k] >= part_size else depth[parent[k]]
-    label = -np.array(depth)
-    label[bus[moving]] = 1
+    tree = csgraph.breadth_first_order(graph, root, directed=False)
+    label = _branches(*tree, np.bincount(np.r_[bus, bus[plus], bus[plus]]), part_size)
+    label[bus[moving]] = label.max() + 1
     label = np.unique(label, return_inverse=True)[1]
 
     touched: list[set[int]] = [set() for _ in range(label.max() + 1)]
@@ -346,4 +342,24 @@ def _partition(
         if buses:
             taker = label[list(buses)].min()
             touched[taker] |= {b for b in buses if label[b] > taker}
-    return label[bus], [np.flatnonzero(np.isin(bus, list(buses))) for buses in touched]
+    by_bus = np.argsort(bus, kind="stable")
+    first = np.searchsorted(bus[by_bus], np.arange(len(label) + 1))
+    nodes = ([by_bus[first[b] : first[b + 1]] for b in sorted(buses)] for buses in touched)
+    return label[bus], [np.concatenate([by_bus[:0], *boundary]) for boundary in nodes]
+
+
+def _branches(order: np.ndarray, parents: np.ndarray, sizes: np.ndarray, most: int) -> np.ndarray:
+    """Each bus's part. From the tree's ends inwards, branches of a bus that fill one are cut off."""
+    buses, parent, size = order[1:].tolist(), parents.tolist(), sizes.tolist()
+    carried, label, count = [0] * len(size), [len(size)] * len(size), 0
+    branches: dict[int, list[int]] = {}
+    for k in reversed(buses):
+        branches.setdefault(parent[k], []).append(k)
+        carried[parent[k]] += size[k] + carried[k]
+        if carried[parent[k]] >= most:
+            for branch in branches.pop(parent[k]):
+                label[branch] = count
+            carried[parent[k]], count = 0, count + 1
+    for k in buses:
+        label[k] = min(label[k], label[parent[k]])
+    return np.array(label)

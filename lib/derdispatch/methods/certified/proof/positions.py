@@ -55,7 +55,7 @@ def _bound(case: Case, solution: Solution) -> float:
         lambda step: relaxation_over_positions(horizon, costs, solution, step),
         np.full(case.steps, -np.inf),
         costs.of(dispatch, voltage),
-        allowed_gap(case, costs, dispatch, voltage, -np.inf),
+        allowed_gap(costs, dispatch, voltage, -np.inf),
         "bounding all positions",
     )
     if not np.isfinite(bounds).all():

@@ -64,8 +64,9 @@ class Prover:
         costs = Costs(case, evidence.charge_price, evidence.head_price)
         bounds = self._quick(horizon, costs, evidence)
         notes: tuple[str, ...] = ()
-        allowed = allowed_gap(case, costs, dispatch, voltage, bounds.sum() + costs.constant)
-        if allowed and case.settings.proof != "quick":
+        if case.settings.proof != "quick" and (
+            allowed := allowed_gap(costs, dispatch, voltage, bounds.sum() + costs.constant)
+        ):
 
             def relax(step: int) -> Relaxation:
                 lifting = Lifting(horizon, step, voltage[step], dispatch.injection_kva[step])

@@ -12,7 +12,6 @@ from derdispatch.methods.certified.proof.evidence import NoBoundError
 from derdispatch.methods.certified.proof.grid import Horizon
 from derdispatch.methods.certified.proof.lifting import load_terminals
 from derdispatch.methods.certified.proof.relaxation import Relaxation, Sector
-from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.objectives import objective_value
 
@@ -36,14 +35,13 @@ def check_size(horizon: Horizon, ports: int = 0) -> None:
         )
 
 
-def allowed_gap(
-    case: Case, costs: Costs, dispatch: Dispatch, voltage: np.ndarray, bound: float
-) -> float:
+def allowed_gap(costs: Costs, dispatch: Dispatch, voltage: np.ndarray, bound: float) -> float:
     """How much the steps may leave open in all, or zero if `bound` is close enough already."""
-    value, known = objective_value(case, dispatch, voltage), costs.of(dispatch, voltage)
-    wanted = max(WANTED_GAP * abs(value), LEAST_GAP * np.abs(known).sum(), 1e-9)
-    if value - bound <= wanted:
+    value = objective_value(costs.case, dispatch, voltage)
+    if value - bound <= WANTED_GAP * abs(value):
         return 0.0
+    known = costs.of(dispatch, voltage)
+    wanted = max(WANTED_GAP * abs(value), LEAST_GAP * np.abs(known).sum(), 1e-9)
     # No step's bound can close what the prices between the steps leave open.
     return max(0.9 * wanted - (value - known.sum() - costs.constant), 0.3 * wanted)
 
