@@ -1,11 +1,12 @@
 """case.yaml, and faults across files."""
 
-from dataclasses import fields
+import json
 
 import pytest
+import yaml
 
 from derdispatch.errors import InputError
-from derdispatch.files.case_file import FILE_KEYS, READERS
+from derdispatch.files.keys import CaseKeys, Series, json_schema
 from derdispatch.files.load import case_files, load_case
 from derdispatch.model.settings import Settings
 from helpers import ROOT, write_case
@@ -36,13 +37,74 @@ controls: nominal
         final_soc=0.6,
         alpha=1e-5,
         socp_solver="clarabel",
+        controls="nominal",
     )
 
 
-def test_every_setting_has_a_reader_and_is_documented():
-    assert {field.name for field in fields(Settings)} <= set(READERS)
-    manual = (ROOT / "docs" / "case-format.md").read_text(encoding="utf-8")
-    assert [key for key in (*FILE_KEYS, *READERS) if f"`{key}`" not in manual] == []
+@pytest.mark.parametrize(("model", "page"), [(CaseKeys, "case-format.md"), (Series, "series.md")])
+def test_every_key_is_documented(model, page):
+    manual = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    assert [key for key in model.model_fields if f"`{key}`" not in manual] == []
+
+
+def test_the_schema_is_current():
+    renew = "python -m derdispatch.files.keys > docs/case.schema.json"
+    assert json.loads((ROOT / "docs/case.schema.json").read_text()) == json.loads(json_schema()), (
+        renew
+    )
+
+
+def test_the_keys_for_operating_limits(load):
+    keys = """
+controls: Optimized
+max_tap_moves: 0
+forecast_error: {Load: 5 %, solar: 0.1}
+thermal_limits: off
+voltage_limits_by_bus: {END: [0.9, 110 %], 001: [0.8, 1.2]}
+import_limit_kw: 500 kW
+export_limit_kw: null
+proof: quick
+"""
+    case = load(keys=keys)
+    assert case.settings.changed_from_default() == {
+        "horizon_steps": 2,
+        "controls": "optimised",
+        "max_tap_moves": 0,
+        "forecast_error": {"load": 0.05, "solar": 0.1},
+        "voltage_limits_by_bus": {"end": (0.9, 1.1), "001": (0.8, 1.2)},
+        "import_limit_kw": 500,
+        "proof": "quick",
+    }
+    assert "line 9, key voltage_limits_by_bus: has no effect at bus 001" in " ".join(case.notes)
+
+
+@pytest.mark.parametrize("key", ["soc_target", "demand_charge_per_kw", "max_capacitor_moves"])
+def test_a_key_without_effect_is_named(load, key):
+    assert f"case.yaml, line 4, key {key}: has no effect unless" in load(keys=f"{key}: 1").notes[-1]
+
+
+def test_merge_keys_as_yaml_has_them(load):
+    keys = """
+mine: &mine {alpha: 1, voltage_min_pu: 0.8}
+<<: [*mine, {alpha: 2, voltage_max_pu: 1.2}]
+voltage_min_pu: 0.9
+"""
+    settings, right = load(keys=keys).settings, yaml.safe_load(keys)
+    assert all(getattr(settings, key) == right[key] for key in right.keys() - {"mine"})
+
+
+@pytest.mark.parametrize(
+    ("key", "hint"),
+    [
+        ("stat", "did you mean 'start'?"),
+        ("start_time", "did you mean 'start'?"),
+        ("end", "the keys are"),
+        ("soc_min", "the keys are"),
+        ("export_limit_mw", "'export_limit_kw' is in kw, not mw"),
+    ],
+)
+def test_a_hint_does_not_mislead(faults, key, hint):
+    assert hint in faults(keys=f"{key}: 1")[0]
 
 
 @pytest.mark.parametrize(
@@ -70,6 +132,22 @@ def test_every_setting_has_a_reader_and_is_documented():
         ("final_soc: full", "is not free, initial or a fraction"),
         ("replaces: [load.la]", "'load.la' is not pvsystem.NAME"),
         ("timezone: Europe/Berln", "did you mean 'Europe/Berlin'?"),
+        ("timezone: PST", "'PST' is not a zone such as"),
+        ("import_limit_kw: -5", "key import_limit_kw: -5 is negative"),
+        ("forecast_error: {solar: 100%}", "key forecast_error: solar: 1 is 100 % or more"),
+        ("forecast_error: {wind: 0.1}", "'wind' is not one of load, solar"),
+        ("forecast_error: 0.1", "must give a share for load, solar or both"),
+        ("max_tap_moves: 2.5", "2.5 is not a whole number"),
+        ("voltage_limits_by_bus: {edn: [0.9, 1.1]}", "no energised bus 'edn'; did you mean 'end'?"),
+        (
+            "voltage_limits_by_bus:\n  end: [1.1, 0.9]",
+            "line 5, key voltage_limits_by_bus: bus end: 1.1 is not",
+        ),
+        ("voltage_limits_by_bus: {end: [0.9, 110]}", "give it per unit"),
+        ("start: 03/04/2026 10:00", "may be month first or day first"),
+        ("start: 2026-03-29 02:30\ntimezone: Europe/Berlin", "whose clocks skip it"),
+        ("step_minutes: 0", "key step_minutes: must be above 0"),
+        ("alpha: &a [*a]", "an anchor holds itself"),
         ("objective: losses: yes", "line 4: is not valid YAML"),
     ],
 )
@@ -133,7 +211,12 @@ def test_not_a_case_file(tmp_path, name, message):
         load_case(tmp_path / name)
 
 
-@pytest.mark.parametrize("limit", ["MAX_NODES", "MAX_NODE_STEPS"])
-def test_size_limits(faults, monkeypatch, limit):
-    monkeypatch.setattr(f"derdispatch.files.load.{limit}", 5)
+def test_a_pandapower_file_is_named_as_such(tmp_path):
+    (tmp_path / "net.json").write_text('{"_module": "pandapower.auxiliary", "_object": {}}')
+    with pytest.raises(InputError, match="is a pandapower network"):
+        load_case(tmp_path / "net.json")
+
+
+def test_the_limit_on_nodes_times_steps(faults, monkeypatch):
+    monkeypatch.setattr("derdispatch.model.checks.MAX_NODE_STEPS", 5)
     assert "above the limit of 5" in faults()[0]

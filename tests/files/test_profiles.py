@@ -134,7 +134,10 @@ def test_loads_and_units_follow_their_own_columns(load, headers):
         ({"derendaa": 1}, "did you mean 'derenda'?"),
         ({"la": 1, "load:la": 2}, "is the second profile of la"),
         ({"prices": 1}, "did you mean 'price'?"),
-        ({"price ($/MWh)": 80}, "give the values for each kWh"),
+        ({"price ($/kW)": 80}, "give the values for each kWh or MWh"),
+        ({"price": 0.1, "export_price": [0.1, 0.2]}, "row 3, column export_price: 0.2 is above"),
+        ({"load:la (kW)": 3}, "is in kW, not a multiplier; give it under `profiles` as a series"),
+        ({"load": [1, 500]}, "rated_kw"),
     ],
 )
 def test_faults_in_values(faults, values, message):
@@ -145,3 +148,107 @@ def test_faults_in_values(faults, values, message):
 def test_many_like_faults_are_counted(faults):
     found = faults(profiles=table(*range(25)).replace(";0\n", ";0.5\n"))
     assert "profiles.csv, column time: 15 more faults like these" in found
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "first"),
+    [
+        (table(*hours("10:00-11:00", "11:00-12:00")), "", "2026-06-01 10:00"),
+        (table(*hours("23:30 - 23:45", "23:45 - 00:00")), "", "2026-06-01 23:30"),
+        (table(*hours("06:00-07:00", "07:00-07:00")), "", "2026-06-01 06:00-07:00"),
+        (table("2026-11-01 01:00-04:00", "2026-11-01 01:00-05:00"), "", "2026-11-01 01:00-04:00"),
+        (
+            table(*hours("10:00 CST", "11:00 CST")),
+            "timezone: Asia/Shanghai",
+            "2026-06-01 10:00+08:00",
+        ),
+        (
+            table(*hours("10:00 IST", "11:00 IST")),
+            "timezone: Europe/Dublin",
+            "2026-06-01 10:00+01:00",
+        ),
+        (table(*hours("10:00 BST", "11:00 BST")), "timezone: Asia/Dhaka", "2026-06-01 10:00+06:00"),
+        (table("10:00", "11:00"), "start: 2026-06-01 10:00", "2026-06-01 10:00"),
+        (
+            table(*hours("10:00+02:00", "11:00+02:00")),
+            "start: 2026-06-01 10:00",
+            "2026-06-01 10:00+02:00",
+        ),
+        ("Year,Month,Day,Hour,load,solar\n2026,6,1,9,1,0\n2026,6,1,10,2,0", "", "2026-06-01 09:00"),
+        ("date,hour,load,solar\n2026-06-01,24,1,0\n2026-06-02,1,2,0", "", "2026-06-01 23:00"),
+        (
+            table(*hours("10:00", "11:00")) + "\nTotal;3;0\nMade 2026-06-02; a; b; c",
+            "",
+            "2026-06-01 10:00",
+        ),
+    ],
+)
+def test_ranges_names_of_zones_and_split_dates(load, text, keys, first):
+    profiles = load(profiles=text, keys=keys).profiles
+    assert profiles.time[0].isoformat() == pd.Timestamp(first).isoformat()
+    assert profiles.load.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("header", "hour"),
+    [
+        ("", 10),
+        ("Unnamed: 0", 10),
+        ("time (local)", 10),
+        ("time (UTC)", 12),
+        ("timestamp_utc", 12),
+        ("Time [GMT-05:00]", 17),
+        ("time (Europe/London)", 11),
+        ("Zeit (MEZ/MESZ)", 10),
+        ("time (EST)", 17),
+        ("time (ET)", 16),
+        ("time (local standard time)", 11),
+        ("Interval End", 9),
+    ],
+)
+def test_what_the_header_of_the_times_says(load, header, hour):
+    text = table(*hours("10:00", "11:00")).replace("time", header)
+    case = load(profiles=text, keys="timezone: Europe/Berlin")
+    assert case.time[0].isoformat() == f"2026-06-01T{hour:02}:00:00+02:00"
+
+
+def test_a_name_with_several_meanings_is_never_taken_silently(load):
+    case = load(profiles=table(*hours("10:00 CST", "11:00 CST")))
+    assert "CST has several meanings, and was taken as UTC-06:00" in case.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("header", "value"),
+    [
+        ("price (EUR/MWh)", 80),
+        ("Price [$ per MWh]", 80),
+        ("price_eur_mwh", 80),
+        ("price (ct/kWh)", 8),
+        ("price (p/kWh)", 8),
+        ("price (¢)", 8),
+        ("price in cents/kWh", 8),
+        ("price (øre/kWh)", 8),
+        ("price (€/kWh)", 0.08),
+        ("price (CHF)", 0.08),
+    ],
+)
+def test_prices_are_in_whole_currency_for_each_kwh(load, header, value):
+    assert load(profiles=columns(**{header: value})).profiles.price.tolist() == [0.08, 0.08]
+
+
+@pytest.mark.parametrize("header", ["load (kW)", "load_kw", "Load MW"])
+def test_a_column_of_power_is_pointed_to_rated_kw(faults, header):
+    (fault,) = faults(profiles=columns().replace("load", header))
+    assert "rated_kw" in fault and "did you mean" not in fault
+
+
+def test_solar_is_needed_only_with_pv(load, faults):
+    text = "time,load\n2026-06-01 10:00,1\n2026-06-01 11:00,1"
+    assert load("name,bus,phase,battery_kva\nx,end,a,5", text).profiles.solar.tolist() == [0, 0]
+    assert faults(profiles=text) == ["profiles.csv: the column 'solar' is missing"]
+
+
+def test_start_and_step_of_a_table(load):
+    text = table(*pd.date_range("2026-06-01", periods=8, freq="30min"))
+    case = load(profiles=text, keys="start: 2026-06-01 01:00\nstep_minutes: 60")
+    assert case.time[0].hour == 1 and case.profiles.load.tolist() == [3.5, 5.5, 7.5]

@@ -14,7 +14,7 @@ from derdispatch.files.sizes import MAX_UNITS
 from derdispatch.files.tables.units import build_units
 from derdispatch.model.feeder import GROUND
 from derdispatch.spelling.numbers import FRACTION, parse_number
-from helpers import write_case
+from helpers import make_case, unit, write_case
 
 HEADER = (
     "name,bus,phase,pv_kva,battery_kva,battery_kw,battery_kwh,"
@@ -68,6 +68,8 @@ SAVED = {
     "empty rows and columns": "\n,,\n" + joined([["", *row, ""] for row in ROWS]) + ",,,\n\n",
     "title": "Our fleet; as of May, 2026\n\n" + DERS,
     "comment": DERS + "# checked by phone, twice\n",
+    "footer": DERS + "Total,,,1230.5\n\nSource: our survey, May\n",
+    "pandas' index": joined([[str(k or ""), *row] for k, row in enumerate(ROWS)]),
     "units": DERS.replace("pv_kva", "PV kVA [kVA]").replace(",45,", ",45 kW,"),
     "percent": DERS.replace("0.95", "95%").replace("soc_min", "soc_min (%)").replace("0.1", "10"),
     "protected text": DERS.replace(",001,", ',"=""001""",'),
@@ -94,7 +96,11 @@ REFUSED = [
         DERS.replace("0.5,0.1", "50,0.1"),
         "row 2, column soc_initial: 50 is above 1; give a fraction",
     ),
-    (DERS.replace("0.5,0.1", "0.05,0.1"), "column soc_initial: 0.05 is outside soc_min to soc_max"),
+    (DERS.replace("battery_kwh", "battery_mwh"), "'battery_kwh' is in kwh, not mwh"),
+    ("name,bus,phase,pv_kva,pv_kvar_mx\nx,end,a,5,1\n", "did you mean 'pv_kvar_max'?"),
+    ("name,bus,phase,pv_kva,pv_kvar_max\nx,end,a,5,-1\n", "pv_kvar_max: -1 is negative"),
+    ("name,bus,phase,pv_kva,pv_kw\nx,end,a,,5\n", "5 needs the inverter's pv_kva"),
+    ("name,bus,phase,battery_kwh,self_discharge_per_hour\nx,end,a,5,1\n", "1 is not a share"),
     (DERS.replace("0.1,1,", "0.8,0.6,"), "column soc_min: 0.8 is above soc_max"),
     (DERS.replace("0.95", "0"), "column eta_charge: 0 must be above 0"),
     (DERS.replace(",45,", ",60,"), "column battery_kw: 60 kW is more than the inverter's"),
@@ -179,6 +185,39 @@ def test_edge_ratings_load(load):
     assert case.units.battery_kw.tolist() == [50, 50, 0, 0]
     assert case.units.eta_discharge.tolist() == [0.9, 0.9, 1, 1]
     assert load(HEADER).pv_available_kw.shape == (2, 0)
+
+
+def test_further_ratings_and_their_defaults(load):
+    case = load(
+        "name,bus,phase,pv_kva,battery_kva,battery_kw,battery_kwh,soc_initial,soc_min,pv_kw,"
+        "pv_kvar_max,battery_kvar_max,battery_charge_kw,self_discharge_per_hour,pv_kwp,"
+        "battery_discharge_kw\n"
+        "x,end,a,100,50,40,80,0.05,0.1,90,0,22,25,0.5%,1,1\ny,end,b,100,50,40,80,,,120,,,,,1,1\n"
+    )
+    units = case.units
+    assert units.pv_kw.tolist() == [90, 100] and units.pv_kvar_max.tolist() == [0, 100]
+    assert units.battery_kvar_max.tolist() == [22, 50]
+    assert units.battery_charge_kw.tolist() == [25, 40]
+    assert units.self_discharge_per_hour.tolist() == [0.005, 0]
+    assert "row 2, column soc_initial: is outside soc_min to soc_max" in " ".join(case.notes)
+
+
+def test_a_phase_with_n_goes_to_the_neutral_wire(tmp_path):
+    lane = """new circuit.lane basekv=0.4 bus1=src
+new line.main phases=4 bus1=src.1.2.3.0 bus2=house.1.2.3.7 r1=0.1 x1=0.02 r0=0.1 x0=0.02
+new load.home phases=1 bus1=house.1.7 kv=0.23 kw=2
+set voltagebases=[0.4]
+calcvoltagebases"""
+    places = [("house", "an"), ("house", "ABCN"), ("house", "b"), ("src", "an")]
+    case = make_case(
+        tmp_path,
+        lane,
+        [unit(*place, name=str(place), pv_kva=1, battery_kva=1, battery_kw=1) for place in places],
+    )
+    neutral = case.feeder.node_index["house", 7]
+    assert case.units.terminals.minus.tolist() == [neutral] * 4 + [GROUND] * 2
+    assert case.units.phase == ("an", "abcn", "b", "a")
+    assert "row 4, column phase: is to earth" in " ".join(case.notes)
 
 
 def test_phases_become_terminals(load):

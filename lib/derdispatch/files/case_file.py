@@ -1,60 +1,81 @@
-"""case.yaml: its keys, their values, and the files that they name."""
+"""case.yaml, or the same keys from Python: the values, and where each was written."""
 
-import os
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo, available_timezones
 
 import yaml
 
-from derdispatch.engine.syntax import locate
 from derdispatch.errors import InputError
 from derdispatch.files.findings import Findings
-from derdispatch.files.sizes import MAX_CASE_FILE_MB, MAX_STEPS
-from derdispatch.files.text import decode, read_bytes, suggestion
-from derdispatch.model.settings import OBJECTIVE_UNITS
-from derdispatch.spelling.numbers import FRACTION, MONEY, parse_number
+from derdispatch.files.keys import FILE_KEYS, CaseKeys
+from derdispatch.files.sizes import MAX_CASE_FILE_MB, MAX_CASE_FILE_VALUES
+from derdispatch.files.text import decode, other_format, read_bytes
+from derdispatch.model.settings import within
+from derdispatch.spelling.values import Place, read_keys, to_word, unknown_key
 
-FILE_KEYS = ("feeder", "ders", "profiles")
+MERGE = "<<"
 
 
 @dataclass(frozen=True)
 class CaseFile:
     """The keys that have a valid value, and the line of every key."""
 
-    path: Path
-    values: dict[str, Any]
-    lines: dict[str, int]
+    name: str
+    path: Path | None = None
+    values: dict[str, Any] = field(default_factory=dict)
+    lines: dict[Place, int] = field(default_factory=dict)
+    faulty: set[str] = field(default_factory=set)
 
-    def place(self, key: str) -> str:
-        line = f", line {self.lines[key]}" if key in self.lines else ""
-        return f"{self.path.name}{line}, key {key}"
+    def about(self, place: Place, cause: str) -> str:
+        """A message about a key, or about a key within its value."""
+        words = tuple(map(to_word, place))
+        known = (self.lines[words[:n]] for n in range(len(words), 0, -1) if words[:n] in self.lines)
+        line = f", line {number}" if (number := next(known, None)) else ""
+        return f"{self.name}{line}, key {place[0]}: {within(place)}{cause}"
 
 
 def read_case_file(path: Path, findings: Findings) -> CaseFile:
     """Read every key that can be read, and record the faults of the others."""
-    file = CaseFile(path, {}, {})
-    readers = READERS | dict.fromkeys(FILE_KEYS, partial(_file, path.parent))
-    for key_node, node in _parse(path).value:
-        written, line = str(key_node.value), key_node.start_mark.line + 1
-        key = re.sub(r"[\s-]+", "_", written.strip().lower())
-        if key not in readers:
-            hint = suggestion(key, readers) or f"; the keys are {', '.join(readers)}"
-            findings.faults.append(f"{path.name}, line {line}: unknown key '{written}'{hint}")
-        elif key in file.lines:
-            findings.faults.append(f"{file.place(key)}: is given again in line {line}")
+    file = CaseFile(path.name, path)
+    try:
+        root = _parse(path)
+        reader = _Reader(file, findings)
+        given = reader.value(root, ())
+    except RecursionError as error:
+        raise InputError(f"{path.name}: an anchor holds itself") from error
+    # A key of the user's own may hold what other keys refer to.
+    anchors = {key for key, node in _entries(root) if id(node) in reader.repeated}
+    own = {key.value for key in anchors if to_word(key.value) not in CaseKeys.model_fields}
+    return _checked(file, {k: given[k] for k in given if k not in own}, path.parent, findings)
+
+
+def read_arguments(name: str, given: Mapping[str, Any], findings: Findings) -> CaseFile:
+    """The keys as a function's arguments. Paths start from the working folder."""
+    return _checked(CaseFile(name), given, Path.cwd(), findings)
+
+
+def _checked(
+    file: CaseFile, given: Mapping[str, Any], folder: Path, findings: Findings
+) -> CaseFile:
+    known = {}
+    for written, value in given.items():
+        if (key := to_word(written)) in CaseKeys.model_fields:
+            known[key] = value
         else:
-            file.lines[key] = line
-            try:
-                file.values[key] = readers[key](node)
-            except ValueError as error:
-                findings.faults += [f"{file.place(key)}: {cause}" for cause in error.args]
+            line = f", line {file.lines[key,]}" if (key,) in file.lines else ""
+            findings.faults.append(
+                f"{file.name}{line}: {unknown_key(written, CaseKeys.model_fields)}"
+            )
+    values, faults = read_keys(CaseKeys, known, folder)
+    file.values.update({key: value for key, value in values.items() if value is not None})
+    file.faulty.update(known.keys() - values.keys())
+    findings.faults += [file.about(place, cause) for place, cause in faults]
     findings.faults += [
-        f"{path.name}: the key '{key}' is missing" for key in FILE_KEYS if key not in file.lines
+        f"{file.name}: the key '{key}' is missing" for key in FILE_KEYS if key not in known
     ]
     return file
 
@@ -64,6 +85,10 @@ def _parse(path: Path) -> yaml.MappingNode:
     if path.suffix.lower() in (".dss", ".csv", ".xlsx"):
         raise InputError(f"{path}: is not a case.yaml; `derdispatch init` makes one for a feeder")
     text, _ = decode(read_bytes(path, MAX_CASE_FILE_MB), path.name)
+    if (kind := other_format(text)) and kind != "JSON":
+        raise InputError(
+            f"{path}: is {kind}, not a case.yaml; `derdispatch init` takes an OpenDSS feeder"
+        )
     text = text.expandtabs(4).replace("\xa0", " ")
     # Within double quotes YAML would read the \n of a Windows path as an escape.
     lone_backslash = r"(?<!\\)\\(?![\\\n]|x[0-9A-F]{2}|u[0-9A-Fa-f]{4}|U[0-9A-F]{8})"
@@ -83,136 +108,55 @@ def _parse(path: Path) -> yaml.MappingNode:
     return root
 
 
-def _text(node: yaml.Node) -> str:
-    if not isinstance(node, yaml.ScalarNode):
-        raise ValueError("must be one value, not a list or a mapping")
-    if _is_blank(node):
-        raise ValueError("has no value")
-    return str(node.value).strip().strip("\u201c\u201d\u2018\u2019")
+def _entries(node: yaml.Node) -> list[tuple[yaml.Node, yaml.Node]]:
+    return node.value if isinstance(node, yaml.MappingNode) else []
 
 
-def _is_blank(node: yaml.Node) -> bool:
-    return isinstance(node, yaml.ScalarNode) and node.value.strip() in ("", "~", "null")
+@dataclass
+class _Reader:
+    """YAML's nodes as text, lists and dicts, with merge keys followed and lines recorded."""
+
+    file: CaseFile
+    findings: Findings
+    seen: set[int] = field(default_factory=set)
+    repeated: set[int] = field(default_factory=set)
+    counter: Iterator[int] = field(default_factory=count)
+
+    def value(self, node: yaml.Node, place: Place) -> Any:
+        (self.repeated if id(node) in self.seen else self.seen).add(id(node))
+        if next(self.counter) > MAX_CASE_FILE_VALUES:
+            raise InputError(f"{self.file.name}: has more than {MAX_CASE_FILE_VALUES:,} values")
+        if isinstance(node, yaml.SequenceNode):
+            return [self.value(item, place) for item in node.value]
+        if isinstance(node, yaml.MappingNode):
+            return self._mapping(node, place)
+        text = node.value.strip()
+        return None if text in ("", "~", "null") else text.strip("\u201c\u201d\u2018\u2019")
+
+    def _mapping(self, node: yaml.MappingNode, place: Place) -> dict[str, Any]:
+        merged: dict[str, tuple[str, Any]] = {}
+        for key, item in (entry for entry in node.value if entry[0].value == MERGE):
+            # Of several merged mappings the first wins, and the mapping's own keys win over all.
+            for part in reversed(item.value) if isinstance(item, yaml.SequenceNode) else [item]:
+                if not isinstance(values := self.value(part, place), dict):
+                    where = f"{self.file.name}, line {key.start_mark.line + 1}"
+                    raise InputError(f"{where}: << needs a mapping, or a list of mappings")
+                merged |= {_name(name, place): (name, value) for name, value in values.items()}
+        own: set[str] = set()
+        for key, item in (entry for entry in node.value if entry[0].value != MERGE):
+            written, line = str(key.value).strip() or "''", key.start_mark.line + 1
+            inner, name = (*place, to_word(written)), _name(written, place)
+            if name in own:
+                self.findings.faults.append(
+                    self.file.about(inner, f"is given again in line {line}")
+                )
+                continue
+            own.add(name)
+            self.file.lines[inner] = line
+            merged[name] = written, self.value(item, inner)
+        return dict(merged.values())
 
 
-def _choice(options: Iterable[str], node: yaml.Node) -> str:
-    word = _text(node).lower().replace("-", "_").replace(" ", "_")
-    if word not in options:
-        raise ValueError(
-            f"'{_text(node)}' is not one of {', '.join(options)}{suggestion(word, options)}"
-        )
-    return word
-
-
-def _number(node: yaml.Node, most: float = float("inf"), unit: str = "") -> float:
-    text = _text(node)
-    # 1,025 can only be a decimal where the value is at most a few.
-    comma = "," if most < 10 else None
-    value = parse_number(text, comma if "," in text else ".", unit)
-    if value < 0:
-        raise ValueError(f"{text} is negative")
-    if value > most:
-        hint = "; give it per unit (0.95 for 95 %)" if unit == FRACTION else ""
-        raise ValueError(f"{text} is above the limit of {most:,g}{hint}")
-    return value
-
-
-def _steps(node: yaml.Node) -> int:
-    steps = _number(node, MAX_STEPS)
-    if steps < 1 or not steps.is_integer():
-        raise ValueError(f"{_text(node)} is not a whole number of 1 or more")
-    return int(steps)
-
-
-def _final_soc(node: yaml.Node) -> str | float:
-    if not _text(node)[0].isalpha():
-        return _number(node, 1, FRACTION)
-    try:
-        return _choice(("free", "initial"), node)
-    except ValueError as error:
-        raise ValueError(f"'{_text(node)}' is not free, initial or a fraction") from error
-
-
-def _line_limits(node: yaml.Node) -> dict[str, float]:
-    if _is_blank(node):
-        return {}
-    if not isinstance(node, yaml.MappingNode):
-        raise ValueError("must give each line's name and its kVA, as in {l115: 1500}")
-    limits: dict[str, float] = {}
-    causes = []
-    for name_node, value in node.value:
-        name = _text(name_node).lower().removeprefix("line.")
-        try:
-            if name in limits:
-                raise ValueError("is given twice")
-            limits[name] = _number(value, unit="kVA")
-            if limits[name] == 0:
-                raise ValueError("must be above 0; leave the line out for no limit")
-        except ValueError as error:
-            causes.append(f"line {name}: {error}")
-    if causes:
-        raise ValueError(*causes)
-    return limits
-
-
-def _element_names(node: yaml.Node) -> tuple[str, ...]:
-    items = node.value if isinstance(node, yaml.SequenceNode) else [] if _is_blank(node) else [node]
-    names = tuple(dict.fromkeys(_text(item).lower() for item in items))
-    if wrong := [n for n in names if not n.startswith(("pvsystem.", "storage.", "generator."))]:
-        raise ValueError(
-            *(f"'{name}' is not pvsystem.NAME, storage.NAME or generator.NAME" for name in wrong)
-        )
-    return names
-
-
-def _zone(node: yaml.Node) -> ZoneInfo:
-    zones = {name.lower(): name for name in available_timezones()}
-    name = _text(node).lower()
-    if name not in zones:
-        hint = suggestion(name, zones.values())
-        raise ValueError(f"'{_text(node)}' is not a zone such as Europe/Berlin{hint}")
-    return ZoneInfo(zones[name])
-
-
-def _file(folder: Path, node: yaml.Node) -> Path:
-    """The file, also where its path has Windows separators or the wrong letter case."""
-    written = _text(node).replace("\\", "/")
-    path = locate(folder, os.path.expanduser(written))
-    if path is None:
-        parent = locate(folder, os.path.dirname(written))
-        beside = [entry.name for entry in parent.glob("*")] if parent else []
-        hint = suggestion(os.path.basename(written), beside)
-        raise ValueError(f"there is no file '{written}' (paths start from {folder}){hint}")
-    if not path.is_file():
-        raise ValueError(f"'{written}' is not a file")
-    return path
-
-
-READERS: dict[str, Callable[[yaml.Node], Any]] = {
-    "controls": partial(_choice, ("settled", "nominal", "automatic", "optimised")),
-    "max_tap_moves": lambda node: int(_number(node)),
-    "max_capacitor_moves": lambda node: int(_number(node)),
-    "forecast_error": lambda node: {_text(k): _number(v, 1, FRACTION) for k, v in node.value},
-    "thermal_limits": partial(_choice, ("off", "ratings")),
-    "voltage_limits_by_bus": lambda node: {
-        _text(bus).lower(): tuple(_number(side, 2, FRACTION) for side in span.value)
-        for bus, span in node.value
-    },
-    "import_limit_kw": partial(_number, unit="kW"),
-    "export_limit_kw": partial(_number, unit="kW"),
-    "demand_charge_per_kw": partial(_number, unit=MONEY),
-    "proof": partial(_choice, ("tight", "quick")),
-    "replaces": _element_names,
-    "timezone": _zone,
-    "horizon_steps": _steps,
-    "voltage_min_pu": partial(_number, most=2, unit=FRACTION),
-    "voltage_max_pu": partial(_number, most=2, unit=FRACTION),
-    "voltage_limits_at": partial(_choice, ("terminals", "all_nodes")),
-    "line_limits_kva": _line_limits,
-    "objective": partial(_choice, tuple(OBJECTIVE_UNITS)),
-    "final_soc": _final_soc,
-    "soc_target": partial(_number, most=1, unit=FRACTION),
-    "throughput_cost_per_kwh": partial(_number, unit=MONEY),
-    "alpha": _number,
-    "socp_solver": partial(_choice, ("auto", "clarabel", "gurobi")),
-}
+def _name(written: str, place: Place) -> str:
+    """Our own keys have many spellings. The names of lines and buses have one."""
+    return written if place else to_word(written)

@@ -4,6 +4,6 @@ MAX_NODES = 200_000
 MAX_UNITS = 2_000
 MAX_STEPS = 10_000  # a year of hours
 MAX_ROWS = 600_000  # a year of minutes
-MAX_NODE_STEPS = 50_000_000  # one array of the horizon's voltages then takes 800 MB
 MAX_TABLE_MB = 200  # for a workbook, once unpacked
 MAX_CASE_FILE_MB = 5
+MAX_CASE_FILE_VALUES = 1_000_000  # once its anchors are followed

@@ -1,6 +1,7 @@
 """Text files and names as people save and type them."""
 
 import codecs
+import re
 import unicodedata
 from pathlib import Path
 
@@ -54,3 +55,13 @@ def decode(data: bytes, source: str) -> tuple[str, bool]:
 def normalised(text: str) -> str:
     """One spelling for texts that look the same."""
     return unicodedata.normalize("NFC", text.translate(INVISIBLE))
+
+
+def other_format(text: str) -> str | None:
+    """What a file is that was given in place of a table or a case."""
+    top = text.lstrip()[:2000]
+    if top.startswith("{") and "pandapower" in top:
+        return "a pandapower network in JSON"
+    if re.match(r'\{\s*"|\[\s*[{\[]', top):
+        return "JSON"
+    return "XML or a web page" if re.match(r"<[?!a-zA-Z]", top) else None

@@ -22,13 +22,17 @@ def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     return "" if match is None else f"; did you mean '{match}'?"
 
 
-def term_suggestion(word: str, known: Iterable[str], cutoff: float = 0.75) -> str:
+def term_suggestion(
+    word: str, known: Iterable[str], cutoff: float = 0.75, by_part: bool = True
+) -> str:
     """`suggestion` for our own keys, columns and choices, whose parts carry meaning.
 
     It never offers the opposite of what was written, and it warns where the unit is another.
+    `by_part` also offers the one name that the word is a part of.
     """
     fitting = [name for name in known if not _opposed(word, name)]
-    longer = [name for name in fitting if len(word) > 3 and f"_{word}" in f"_{name}"]
+    longer = [name for name in fitting if by_part and len(word) > 3 and f"_{word}" in f"_{name}"]
+    longer += [name for name in fitting if by_part and word in (f"{name}_time", f"{name}_file")]
     match = nearest(word, fitting, cutoff) or (longer[0] if len(longer) == 1 else None)
     if match is None:
         return ""

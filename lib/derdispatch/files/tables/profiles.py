@@ -1,161 +1,296 @@
-"""The table of profiles, checked in itself and against the loads and units that it names."""
+"""`profiles` and `actual`, from a table or from series, as values for each step."""
 
-import re
-from collections.abc import Iterable
-from zoneinfo import ZoneInfo
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from derdispatch.errors import InputError
+from derdispatch.files.case_file import CaseFile
 from derdispatch.files.findings import Findings
-from derdispatch.files.sizes import MAX_ROWS
-from derdispatch.files.tables.table import Layout, Table, frame_table
-from derdispatch.files.tables.times import read_timeline
-from derdispatch.files.text import nearest, suggestion
+from derdispatch.files.keys import Series
+from derdispatch.files.sizes import MAX_STEPS
+from derdispatch.files.tables import zones
+from derdispatch.files.tables.columns import (
+    MOST_LOAD,
+    MOST_SOLAR,
+    NUMBERS,
+    PROFILES_LAYOUT,
+    Owners,
+    settle,
+)
+from derdispatch.files.tables.profile_table import table_tracks
+from derdispatch.files.tables.series import SeriesReader
+from derdispatch.files.tables.steps import Steps, check_zones, plan_steps
+from derdispatch.files.tables.table import read_table
+from derdispatch.files.tables.times import Hints
+from derdispatch.files.tables.tracks import Track
 from derdispatch.model.case import Profiles, Units
 from derdispatch.model.feeder import Feeder
-from derdispatch.spelling.numbers import FRACTION, MONEY
+from derdispatch.spelling.names import term_suggestion
 
-NUMBERS = {
-    "load": FRACTION,
-    "solar": FRACTION,
-    "price": MONEY,
-    "export_price": MONEY,
-    "head_kw": "kW",
-    "fleet_kw": "kW",
-}
-PROFILES_LAYOUT = Layout(
-    title="profiles",
-    units={"time": "", "date": ""} | NUMBERS,
-    required=("time", "load", "solar"),
-    max_rows=MAX_ROWS,
-    aliases={"timestamp": "time", "datetime": "time", "date/time": "time"},
-)
-NIGHT_OFFSET = -0.05  # a pyranometer reads a little below zero in the dark
-MOST_SOLAR = 2.0  # above these, a column is in percent, W/m2 or kW, and no multiplier
-MOST_LOAD = 10.0
+__all__ = ["MOST_LOAD", "MOST_SOLAR", "ProfileReader", "build_profiles"]
+
+Given = dict[str, Track | float | None]  # by column; None after a fault
+Columns = dict[str, np.ndarray]
+ROUNDING = 1e-12  # of a price that was converted or averaged
 
 
 def build_profiles(frame: pd.DataFrame, feeder: Feeder, units: Units) -> Profiles:
     """Profiles from a DataFrame with the columns of profiles.csv, checked as the file would be."""
-    findings = Findings()
-    profiles = read_profiles(frame_table(frame, PROFILES_LAYOUT, findings), feeder, units.name)
-    if profiles is None:
+    findings, file = Findings(), CaseFile("profiles", values={"profiles": frame})
+    profiles, _ = ProfileReader(file, Owners(feeder, units.name, units), findings).read()
+    if profiles is None or findings.faults:
         raise InputError(findings.faults)
-    findings.raise_faults()
     return profiles
 
 
-def read_profiles(
-    table: Table,
-    feeder: Feeder | None,
-    unit_names: Iterable[str] | None,
-    zone: ZoneInfo | None = None,
-) -> Profiles | None:
-    """The profiles, or None after recording their faults. Absent names are not checked."""
-    before = len(table.findings.faults)
-    if len(table) < 2:
-        table.findings.faults.append(
-            f"{table.source}: has too few rows ({len(table)}); it takes two to tell the step"
-        )
-    timeline = read_timeline(table, zone) if "time" in table.columns else None
-    owners = _own_columns(table, feeder, unit_names)
-    common = {key: unit for key, unit in NUMBERS.items() if key in table.columns}
-    values = table.numbers(common | dict.fromkeys(owners, FRACTION))
-    for key, column in values.items():
-        table.refuse(key, table.is_empty(key), lambda _: "has no value")
-        kind = owners[key][0] if key in owners else key
-        if kind == "solar":
-            _settle_solar(table, key, column)
-        elif kind == "load":
-            _check_load(table, key, column)
-    if "export_price" in values and "price" in values:
-        paid, price = values["export_price"], values["price"]
-        table.refuse(
-            "export_price", paid > price, lambda k: f"{paid[k]:g} is above the price, {price[k]:g}"
-        )
-    incomplete = any(key not in table.columns for key in PROFILES_LAYOUT.required)
-    if timeline is None or incomplete or len(table.findings.faults) > before:
-        return None
+@dataclass
+class ProfileReader:
+    file: CaseFile
+    owners: Owners
+    findings: Findings
+    source: str = "the profiles"
+    columns: list[str] | None = field(default=None)  # that `profiles` names, faulty ones too
 
-    values = {key: column[timeline.order] for key, column in values.items()}
-    return Profiles(
-        time=timeline.time,
-        step_hours=timeline.step_hours,
-        load=values["load"],
-        solar=values["solar"],
-        own_load={name: values[k] for k, (kind, name) in owners.items() if kind == "load"},
-        own_solar={name: values[k] for k, (kind, name) in owners.items() if kind == "solar"},
-        price=values.get("price"),
-        export_price=values.get("export_price"),
-        head_kw=values.get("head_kw"),
-        fleet_kw=values.get("fleet_kw"),
-    )
+    def read(self) -> tuple[Profiles | None, Profiles | None]:
+        """The forecast and what really happens, each None if it is absent or has faults."""
+        forecast = self._given("profiles") if "profiles" in self.file.values else None
+        actual = self._given("actual") if "actual" in self.file.values else None
+        if forecast is None or None in forecast.values():
+            return None, None
+        if self.file.faulty & {"start", "step_minutes", "timezone"} or self._horizon > MAX_STEPS:
+            return None, None
+        with self.findings.collecting():
+            steps, columns = self._forecast(forecast)
+            if actual is None or None in actual.values():
+                return _profiles(steps, columns), None
+            return _profiles(steps, columns), _profiles(steps, self._actual(actual, steps, columns))
+        return None, None
+
+    @property
+    def _horizon(self) -> int:
+        """Zero where it is all rows."""
+        return self.file.values.get("horizon_steps", 0)
+
+    @cached_property
+    def _series(self) -> SeriesReader:
+        hints = Hints(self.file.values.get("timezone"), self.file.values.get("start"))
+        return SeriesReader(self.owners, hints, self.findings)
+
+    def _given(self, key: str) -> Given | None:
+        value, faults, given = self.file.values[key], self.findings.faults, None
+        if isinstance(value, Mapping):
+            given = self._mapping(key, value)
+            lacking = self.file.about((key,), "the column '{}' is missing")
+        else:
+            with self.findings.collecting():
+                table = read_table(value, PROFILES_LAYOUT, self.findings, title=key)
+                given = dict(table_tracks(table, self.owners, self._series.hints))
+                lacking = f"{table.source}: the column '{{}}' is missing"
+                self.source = table.source if key == "profiles" else self.source
+                as_it_is = key == "profiles" and not self.file.values.keys() & {
+                    "start",
+                    "step_minutes",
+                }
+                if as_it_is and len(table) < self._horizon <= MAX_STEPS:
+                    cause = (
+                        f"{table.source} has too few rows ({len(table)}) for {self._horizon} steps"
+                    )
+                    faults.append(self.file.about(("horizon_steps",), cause))
+                    given = dict.fromkeys(given)
+        if given is not None and key == "profiles":
+            self.columns = list(given)
+            missing = self.owners.missing(given)
+            faults += [lacking.replace("{}", column) for column in missing]
+            given |= dict.fromkeys(missing)
+            if "export_price" in given and "price" not in given:
+                cause = "export_price has no effect without a price"
+                self.findings.notes.append(self.file.about((key,), cause))
+        return given
+
+    def _mapping(self, key: str, entries: Mapping[str, float | Series]) -> Given:
+        given: Given = {}
+        for name, entry in entries.items():
+            column = name
+            try:
+                if (column := self._column(name)) in given:
+                    raise ValueError(f"is the second profile for {column}")
+                given[column] = None
+                with self.findings.collecting():
+                    given[column] = self._entry(column, entry, key)
+            except ValueError as error:
+                given[column] = None
+                self.findings.faults.append(self.file.about((key, name), str(error)))
+        return given
+
+    def _column(self, name: str) -> str:
+        if (key := PROFILES_LAYOUT.key(name)) in NUMBERS:
+            if "(" in name or "[" in name:
+                raise ValueError(f"write {key} alone; a series has the key `unit`")
+            return key
+        if not self.owners.are_known:
+            return name
+        if (column := self.owners.column(name)) is None:
+            known = f"; they are {', '.join(NUMBERS)}, load:NAME and solar:NAME"
+            is_key = name in (*Series.model_fields, "time")
+            hint = "" if is_key or name.endswith(("w", "wh")) else term_suggestion(name, NUMBERS)
+            raise ValueError(f"is not a column of the profiles{hint or known}")
+        return column
+
+    def _entry(self, column: str, entry: float | Series, key: str) -> Track | float | None:
+        if isinstance(entry, Series):
+            return self._series.read(column, entry) if column.split(":")[0] in NUMBERS else None
+        wrong, cause, odd, notice = settle(column, value := np.array([entry]))
+        if wrong[0]:
+            raise ValueError(f"{entry:g} {cause}")
+        if odd[0]:
+            self.findings.notes.append(self.file.about((key, column), notice))
+        return float(value[0])
+
+    def _forecast(self, given: Given) -> tuple[Steps, Columns]:
+        """A hole within the horizon is a fault. One beyond it ends the profiles."""
+        tracks = _tracks(given)
+        steps = plan_steps(tracks, self.file, self.findings)
+        columns = _on_steps(given, steps)
+        holes = []  # the step, whether it is only where the rows end, and the cause
+        for column, track in tracks.items():
+            if len(empty := np.flatnonzero(np.isnan(columns[column]))):
+                instant, row = next(track.holes(steps.edges[empty[0] : empty[0] + 2]))
+                is_end = not track.reaches(instant)
+                holes.append((int(empty[0]), is_end, steps.why_empty(track, instant, row)))
+        if len(dear := _dear_exports(columns)):
+            holes.append((int(dear[0]), False, self._too_dear("profiles", steps, columns, dear[0])))
+
+        count = min((step for step, _, _ in holes), default=steps.count)
+        ends = [step for step, is_end, _ in holes if is_end]
+        needed = self._horizon or max(1, min(ends, default=steps.count))
+        if count < needed:
+            raise InputError(cause for step, _, cause in holes if step < needed)
+        self.findings.notes += [
+            f"the profiles stop at {steps.when(steps.edges[count])}, beyond the horizon: {cause}"
+            for step, is_end, cause in holes
+            if step == count and not is_end
+        ]
+        steps = steps.first(count)
+        columns = {column: values[:count] for column, values in columns.items()}
+        self._tell("", tracks, steps, columns)
+        self._tell_clock(tracks, steps)
+        return steps, columns
+
+    def _actual(self, given: Given, steps: Steps, forecast: Columns) -> Columns:
+        """What it leaves out, a column or a time, is as forecast."""
+        tracks = _tracks(given)
+        check_zones(tracks, steps.offset is not None, self.file)
+        own, horizon, faults = _on_steps(given, steps), self._horizon or steps.count, []
+        for column, values in own.items():
+            expected = forecast.get(column, forecast.get(column.split(":")[0]))
+            expected = (
+                forecast.get("price") if column == "export_price" and expected is None else expected
+            )
+            if expected is None and not column.startswith("solar"):
+                faults.append(
+                    self.file.about(("actual",), f"has {column}, and `profiles` has none")
+                )
+            elif (empty := np.isnan(values)).any():
+                holes = list(tracks[column].holes(steps.edges))
+                wrong = [hole for hole in holes if hole[1] in tracks[column].wrong]
+                cause = steps.why_empty(tracks[column], *(wrong or holes)[0])
+                if wrong or empty[:horizon].all():
+                    faults.append(cause)
+                where = f"in {empty.sum():,} of {steps.count:,} steps"
+                self.findings.notes.append(f"actual {column} is as forecast {where}: {cause}")
+                values[empty] = 0 if expected is None else expected[empty]
+        columns = forecast | own
+        if len(dear := _dear_exports(columns)) and "export_price" in own:
+            faults.append(self._too_dear("actual", steps, columns, dear[0]))
+        elif len(dear):
+            self.findings.notes.append(
+                "actual export_price is the actual price where that is lower"
+            )
+        if faults:
+            raise InputError(faults)
+        self._tell("actual ", tracks, steps, columns)
+        return columns
+
+    def _too_dear(self, key: str, steps: Steps, columns: Columns, step: int) -> str:
+        paid, price = columns["export_price"][step], columns["price"][step]
+        cause = f"{paid:g} is above the price, {price:g}, at {steps.when(steps.edges[step])}"
+        return self.file.about((key, "export_price"), cause)
+
+    def _tell(
+        self, prefix: str, tracks: Mapping[str, Track], steps: Steps, columns: Columns
+    ) -> None:
+        horizon = steps.first(min(self._horizon or steps.count, steps.count))
+        for column, track in tracks.items():
+            remarks, values = track.remarks(horizon.edges), columns[column][: horizon.count]
+            if track.story:
+                told = "; ".join([track.story, *remarks])
+                span = f"In the horizon: {values.min():.4g} to {values.max():.4g}"
+                self.findings.notes.append(f"{prefix}{column}: {told}. {span}")
+            elif remarks:
+                rows = f"rows of {zones.duration(track.spacing)}"
+                self.findings.notes.append(f"{track.source}: its {rows} were {remarks[0]}")
+
+    def _tell_clock(self, tracks: Mapping[str, Track], steps: Steps) -> None:
+        edges = steps.edges[:-1]
+        offsets = [zones.offsets_at(edges, steps.zone)] if steps.zone else []
+        offsets = offsets or [
+            track.offset[(track.start >= edges[0]) & (track.start <= edges[-1])]
+            for track in tracks.values()
+            if track.offset is not None
+        ]
+        if any(len(np.unique(offset)) > 1 for offset in offsets):
+            kept = f"{steps.time[0]:UTC%z}"
+            self.findings.notes.append(
+                f"{self.source}: the clocks change; results stay at {kept} throughout"
+            )
+        if (
+            "start" not in self.file.values
+            and len({track.start[0] for track in tracks.values()}) > 1
+        ):
+            self.findings.notes.append(
+                f"{self.source} start at {steps.when(steps.begin)}, when all of them have begun"
+            )
 
 
-def _own_columns(
-    table: Table, feeder: Feeder | None, unit_names: Iterable[str] | None
-) -> dict[str, tuple[str, str]]:
-    """For each column `load:NAME`, `solar:NAME` or plain NAME: its kind and its owner."""
-    if feeder is None or unit_names is None:
-        return {}
-    loads = feeder.loads
-    names = {
-        "load": {
-            n.lower(): n for n, is_load in zip(loads.name, loads.is_load, strict=True) if is_load
-        },
-        "solar": {name.lower(): name for name in unit_names},
+def _tracks(given: Given) -> dict[str, Track]:
+    return {column: track for column, track in given.items() if isinstance(track, Track)}
+
+
+def _on_steps(given: Given, steps: Steps) -> Columns:
+    edges = steps.edges
+    return {
+        column: item.means(edges) if isinstance(item, Track) else np.full(steps.count, item, float)
+        for column, item in given.items()
     }
-    fixed = {n for n, scalable in zip(loads.name, loads.scalable, strict=True) if not scalable}
-    owners: dict[str, tuple[str, str]] = {}
-    unknown = []
-    for key in (key for key in table.columns if key not in PROFILES_LAYOUT.units):
-        where = f"{table.source}, column {table.headers[key]}"
-        prefixed = re.fullmatch(r"(load|solar) ?[:._ ] ?(.+)", key)
-        if prefixed and prefixed[2] in names[prefixed[1]]:
-            matches = [(prefixed[1], names[prefixed[1]][prefixed[2]])]
-        else:
-            matches = [(kind, known[key]) for kind, known in names.items() if key in known]
-        fault = None
-        if len(matches) > 1:
-            fault = f"is both a load and a unit; write load:{key} or solar:{key}"
-        elif matches and matches[0] in owners.values():
-            fault = f"is the second profile of {matches[0][1]}"
-        elif matches and matches[0][0] == "load" and matches[0][1] in fixed:
-            fault = "the feeder file holds this load fixed, so it cannot follow a profile"
-        elif matches:
-            owners[key] = matches[0]
-        elif prefixed and (":" in key or nearest(prefixed[2], names[prefixed[1]])):
-            kind, name = prefixed.groups()
-            owner = "load" if kind == "load" else "unit"
-            fault = f"there is no {owner} '{name}'{suggestion(name, names[kind])}"
-        else:
-            unknown.append(key)
-        if fault:
-            table.findings.faults.append(f"{where}: {fault}")
-    table.report_unknown(unknown, ["time", *NUMBERS, *names["load"], *names["solar"]])
-    return owners
 
 
-def _settle_solar(table: Table, key: str, solar: np.ndarray) -> None:
-    table.refuse(
-        key,
-        (solar < NIGHT_OFFSET) | (solar > MOST_SOLAR),
-        lambda row: (
-            f"{solar[row]:g} is outside 0 to {MOST_SOLAR:g};"
-            " solar is a fraction of pv_kva, not percent, W/m2 or kW"
-        ),
+def _dear_exports(columns: Columns) -> np.ndarray:
+    return np.flatnonzero(
+        columns.get("export_price", -np.inf) > columns.get("price", np.inf) + ROUNDING
     )
-    at_night = (solar < 0) & (solar >= NIGHT_OFFSET)
-    table.note(key, at_night, "slightly negative readings were taken as zero")
-    solar[solar <= 0] = 0.0
 
 
-def _check_load(table: Table, key: str, load: np.ndarray) -> None:
-    unlikely = (load < 0) | (load > MOST_LOAD)
-    cause = f"is outside 0 to {MOST_LOAD:g}; it multiplies the feeder file's kW and kvar"
-    if key == "load":
-        table.refuse(key, unlikely, lambda row: f"{load[row]:g} {cause}, and is not percent or kW")
-    else:  # one customer may export, or be rated at a nominal 1 kW
-        table.note(key, unlikely, cause)
+def _profiles(steps: Steps, columns: Columns) -> Profiles:
+    own: dict[str, Columns] = {"load": {}, "solar": {}}
+    for kind, _, name in (column.partition(":") for column in columns):
+        if name and kind in own:
+            own[kind][name] = columns[f"{kind}:{name}"]
+    price, export_price = columns.get("price"), columns.get("export_price")
+    return Profiles(
+        time=steps.time,
+        step_hours=steps.length / zones.HOUR,
+        load=columns["load"],
+        solar=columns.get("solar", np.zeros(steps.count)),
+        own_load=own["load"],
+        own_solar=own["solar"],
+        price=price,
+        export_price=None
+        if price is None or export_price is None
+        else np.minimum(export_price, price),
+        head_kw=columns.get("head_kw"),
+        fleet_kw=columns.get("fleet_kw"),
+    )

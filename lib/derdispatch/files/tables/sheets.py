@@ -5,9 +5,11 @@ import io
 import re
 import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from datetime import datetime, time, timedelta, timezone
 from decimal import Decimal
 from itertools import islice
 from numbers import Real
@@ -16,12 +18,12 @@ from typing import Any
 
 from derdispatch.errors import InputError
 from derdispatch.files.sizes import MAX_TABLE_MB
-from derdispatch.files.text import decode, normalised, read_bytes
+from derdispatch.files.text import decode, normalised, other_format, read_bytes
 from derdispatch.spelling.numbers import Exact
 
 Row = tuple[int, list[str]]  # the number that an editor shows, and the cells
-HEADER_WITHIN_ROWS = 50
-SEPARATORS = ",;\t|"
+HEADER_WITHIN_ROWS = 100
+SEPARATORS = ";\t|,"  # a comma comes last, as it is also a decimal mark
 MERGED = "(merged with the cell above)"
 
 
@@ -33,24 +35,50 @@ class Sheet:
     guessed_encoding: bool = False
 
 
-def read_sheet(path: Path, title: str, known_columns: Callable[[list[str]], int]) -> Sheet:
-    """The rows under the separator, or on the worksheet, whose header has most known columns."""
-    data = read_bytes(path, MAX_TABLE_MB)
+def read_sheet(path: Path, title: str, fit: Callable[[list[Row]], int]) -> Sheet:
+    """The rows under the separator, or on the worksheet, whose top fits best."""
+    data, name = read_bytes(path, MAX_TABLE_MB), path.name
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path.name}: is an old or a locked workbook; save it as .xlsx or CSV")
+        raise InputError(f"{name}: is an old or a locked workbook; save it as .xlsx or CSV")
 
     def score(rows: Iterable[Row]) -> int:
-        return max((known_columns(c) for _, c in islice(rows, HEADER_WITHIN_ROWS)), default=0)
+        return fit(list(islice(rows, HEADER_WITHIN_ROWS)))
 
     if data.startswith(b"PK\x03\x04"):
-        return _worksheet(data, path.name, title, score)
-    text, guessed = decode(data, path.name)
-    top = text[:1_000_000].split("\n")
-    separator = max(
-        SEPARATORS,
-        key=lambda s: score(enumerate(line.replace('"', "").split(s) for line in top if line)),
+        if (packed := _only_csv(data, name)) is None:
+            return _worksheet(data, name, title, score)
+        data = packed
+    text, guessed = decode(data, name)
+    if kind := other_format(text):
+        raise InputError(f"{name}: is {kind}, not a table; it takes CSV or .xlsx")
+    top = [line[:100_000] for line in text[:2_000_000].split("\n") if line.strip()]
+    separator = max(SEPARATORS, key=lambda s: score(enumerate(_cells(line, s) for line in top)))
+    return Sheet(name, _csv_rows(text, separator, name), separator, guessed)
+
+
+def _only_csv(data: bytes, name: str) -> bytes | None:
+    """The file in an archive that holds one CSV file and nothing else, as markets send them."""
+    with suppress(zipfile.BadZipFile, zlib.error, RuntimeError):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        members = archive.infolist()
+        if sum(member.file_size for member in members) > MAX_TABLE_MB * 1e6:
+            raise InputError(f"{name}: unpacks to more than the limit of {MAX_TABLE_MB} MB")
+        if len(members) == 1 and members[0].filename.lower().endswith(".csv"):
+            return archive.read(members[0])
+    return None
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    return _unwrapped(
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True)), separator
     )
-    return Sheet(path.name, _csv_rows(text, separator, path.name), separator, guessed)
+
+
+def _unwrapped(raw: list[str], separator: str) -> list[str]:
+    """Some portals put each whole line in quotes."""
+    if len(raw) == 1 and f'{separator}"' in raw[0]:
+        raw = next(csv.reader([" ".join(raw[0].split("\n"))], delimiter=separator))
+    return [_tidy(cell) for cell in raw]
 
 
 def cell_text(value: object) -> str:
@@ -58,6 +86,8 @@ def cell_text(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, datetime):  # Excel holds a time as a float, a little off the second
+        if (offset := value.utcoffset()) is not None:
+            value = value.astimezone(timezone(offset))
         return (value + timedelta(seconds=0.5)).replace(microsecond=0).isoformat(" ")
     if isinstance(value, time):
         return cell_text(datetime.combine(datetime.min, value))[11:]
@@ -80,7 +110,7 @@ def _csv_rows(text: str, separator: str, source: str) -> Iterator[Row]:
         for raw in reader:
             if raw and reader.line_num == last_line:
                 raise InputError(f"{source}, row {start}: a quotation mark is never closed")
-            if any(cells := [_tidy(cell) for cell in raw]):
+            if any(cells := _unwrapped(raw, separator)):
                 yield start, cells
             start = reader.line_num + 1
     except csv.Error as error:
@@ -92,8 +122,6 @@ def _worksheet(data: bytes, name: str, title: str, score: Callable[[Iterable[Row
 
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
-        if sum(member.file_size for member in archive.infolist()) > MAX_TABLE_MB * 1e6:
-            raise InputError(f"{name}: unpacks to more than the limit of {MAX_TABLE_MB} MB")
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=saved)
@@ -101,11 +129,12 @@ def _worksheet(data: bytes, name: str, title: str, score: Callable[[Iterable[Row
             )
             scores = {s.title: score(_sheet_rows(s, formulas[s.title])) for s in values.worksheets}
             best = [sheet for sheet, count in scores.items() if count == max(scores.values())]
-            best = [sheet for sheet in best if sheet.strip().lower() == title] or best
+            named = [sheet for sheet in scores if sheet.strip().lower() == title.lower()]
+            best = [sheet for sheet in named if scores[sheet] > 1] or best
             if len(best) > 1 and scores[best[0]] > 1:
                 raise InputError(
                     f"{name}: the sheets {', '.join(best)} each hold such a table;"
-                    f" name the right one '{title}'"
+                    + (f" name the right one '{title}'" if title else " choose one with `sheet`")
                 )
             sheet = values[best[0]]
             rows = dict(_sheet_rows(sheet, formulas[best[0]]))

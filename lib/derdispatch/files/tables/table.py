@@ -1,8 +1,9 @@
 """A table with named columns, whose faults are reported by file, row and column."""
 
+import json
 import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from itertools import chain, islice
 from pathlib import Path
 
@@ -10,9 +11,18 @@ import numpy as np
 import pandas as pd
 
 from derdispatch.errors import InputError
-from derdispatch.files.findings import Findings
-from derdispatch.files.tables.sheets import HEADER_WITHIN_ROWS, MERGED, Sheet, cell_text, read_sheet
-from derdispatch.files.text import listing, nearest
+from derdispatch.files.findings import MOST_OF_A_KIND, Findings
+from derdispatch.files.tables.clocks import is_number, is_timed_row, is_total, names_time
+from derdispatch.files.tables.measures import Unit, unit_in
+from derdispatch.files.tables.sheets import (
+    HEADER_WITHIN_ROWS,
+    MERGED,
+    Row,
+    Sheet,
+    cell_text,
+    read_sheet,
+)
+from derdispatch.spelling.names import listing, term_suggestion
 from derdispatch.spelling.numbers import (
     FRACTION,
     MONEY,
@@ -21,7 +31,8 @@ from derdispatch.spelling.numbers import (
     parse_number,
 )
 
-NO_VALUE = {"", "-", "\u2013", "\u2014", "n/a", "na", "none", "null"}
+NO_VALUE = {"", "-", "\u2013", "\u2014", "n/a", "n/e", "na", "none", "null"}
+UNNAMED = "\0"  # and its position make the key of a column that has no header
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,7 @@ class Layout:
     required: tuple[str, ...]
     max_rows: int
     aliases: Mapping[str, str] = field(default_factory=dict)
+    newer: tuple[str, ...] = ()  # only a slip of the keys is a near miss of these columns
 
     def key(self, header: str) -> str:
         """The column's name, whatever its case, spacing or unit in brackets."""
@@ -43,7 +55,24 @@ class Layout:
         return known.get(squeezed, name if unit in ("%", "pu", "p.u.", "kw") else header.lower())
 
     def count_known(self, headers: list[str]) -> int:
-        return len({self.key(header) for header in headers[:200]} & set(self.units))
+        keys = {self.key(header) for header in headers[:200]} & set(self.units)
+        if (
+            "time" in self.units
+            and keys
+            and (not headers[0] or any(map(names_time, headers[:200])))
+        ):
+            keys.add("time")  # under any name, or none
+        return len(keys)
+
+    def is_data(self, cells: list[str], first: list[str], keys: list[str]) -> bool:
+        """Whether a last row belongs to the table, and is not a remark or a total."""
+        if "time" in self.units:
+            return is_timed_row(cells, first)
+        row = dict(zip(keys, cells, strict=False))
+        if not any(row.get(key) for key in self.required[1:]):
+            return any(map(is_number, cells)) and not is_total(cells)
+        is_prose = len(next(filter(None, cells)).split()) > 1 and not any(map(is_number, cells))
+        return not is_prose or 0 < len(row.get(self.required[-1], "")) < 8
 
 
 @dataclass(frozen=True)
@@ -55,6 +84,7 @@ class Table:
     separator: str | None
     guessed_encoding: bool
     findings: Findings
+    around: list[list[str]] = field(default_factory=list)  # the rows above and below it
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -80,27 +110,28 @@ class Table:
     def is_empty(self, key: str) -> np.ndarray:
         return np.array([cell.lower() in NO_VALUE for cell in self.text(key)], dtype=bool)
 
-    def numbers(self, units: Mapping[str, str]) -> dict[str, np.ndarray]:
-        """Columns by key, each in its unit. An empty or faulty cell is NaN."""
-        marks = decimal_marks(set(chain.from_iterable(self.text(key) for key in units)))
+    def decimal_mark(self, keys: Collection[str]) -> str | None:
+        """The one that these columns show, if they show one."""
+        marks = decimal_marks(set(chain.from_iterable(self.text(key) for key in keys)))
         if not marks and self.separator == ",":
             # Only a comma has a second meaning here: the file's writer uses decimal points.
-            marks = set() if any("," in "".join(self.text(key)) for key in units) else {"."}
-        mark = marks.pop() if len(marks) == 1 else None
-        return {key: self._numbers(key, unit, mark) for key, unit in units.items()}
+            marks = set() if any("," in "".join(self.text(key)) for key in keys) else {"."}
+        return marks.pop() if len(marks) == 1 else None
 
-    def report_unknown(self, keys: Iterable[str], candidates: Iterable[str]) -> None:
-        """A near miss of an absent column is a fault; any other column is left out, aloud."""
-        absent = [name for name in candidates if name not in self.columns]
-        for key in keys:
-            where = f"{self.source}, column {self.headers[key]}"
-            if match := nearest(key, absent, cutoff=0.72):
-                self.findings.faults.append(f"{where}: is not known; did you mean '{match}'?")
-            else:
-                self.findings.notes.append(f"{where}: is not known and was not used")
+    def numbers(self, units: Mapping[str, str]) -> dict[str, np.ndarray]:
+        """Columns by key, each in its unit. An empty or faulty cell is NaN."""
+        mark, columns = self.decimal_mark(units), {}
+        for key, unit in units.items():
+            stated = self._stated_unit(key, unit)
+            values, causes = self.parse(key, unit, mark, stated is not None and stated.name == "%")
+            self.fault(key, causes)
+            columns[key] = stated.scaled(values) if stated and stated.kind == "price" else values
+        return columns
 
-    def _numbers(self, key: str, unit: str, mark: str | None) -> np.ndarray:
-        percent = self._is_percent(key, unit)
+    def parse(
+        self, key: str, unit: str, mark: str | None, percent: bool = False
+    ) -> tuple[np.ndarray, dict[int, str]]:
+        """A column's numbers, and the faults of its other cells by row."""
         values, causes = np.full(len(self), np.nan), {}
         seen: dict[str, float] = {}
         for row, cell in enumerate(self.text(key)):
@@ -110,29 +141,67 @@ class Table:
                 values[row] = seen.get(cell, np.nan)
             except ValueError as error:
                 causes[row] = "is merged; give each row its value" if cell == MERGED else str(error)
-        self.fault(key, causes)
         if grouped := {cell for cell in seen if has_thousands_mark(cell, mark)}:
             rows = np.array([cell in grouped for cell in self.text(key)])
             self.note(key, rows, f"{min(grouped)} was read as {seen[min(grouped)]:g}")
-        return values
+        return values, causes
 
-    def _is_percent(self, key: str, unit: str) -> bool:
-        """Whether the header says percent. Any other unit but the column's own is a fault."""
+    def report_unknown(
+        self, keys: Iterable[str], layout: Layout, names: Iterable[str] = ()
+    ) -> None:
+        """A near miss of an absent column is a fault; any other column is left out, aloud."""
+        absent = [name for name in (*layout.units, *names) if name not in (*self.columns, "date")]
+        for key in keys:
+            where = f"{self.source}, column {self.headers[key]}"
+            older = [name for name in absent if name not in layout.newer]
+            newer = [name for name in absent if name in layout.newer and not key.startswith(name)]
+            if key.startswith(UNNAMED):
+                self.findings.notes.append(f"{where}: has no name and was not used")
+            elif hint := term_suggestion(key, newer, 0.88, False) or term_suggestion(
+                key, older, 0.72, False
+            ):
+                self.findings.faults.append(f"{where}: is not known{hint}")
+            else:
+                self.findings.notes.append(f"{where}: is not known and was not used")
+
+    def renamed(self, names: Mapping[str, str]) -> "Table":
+        return replace(
+            self,
+            headers={names.get(key, key): header for key, header in self.headers.items()},
+            columns={names.get(key, key): column for key, column in self.columns.items()},
+        )
+
+    def _stated_unit(self, key: str, unit: str) -> Unit | None:
+        """The header's percent or unit of price. Any other unit but the column's own is a fault."""
         header = self.headers.get(key, key)
-        stated = "" if header.lower() == key else split_unit(header)[1].replace(".", "")
-        if unit == FRACTION and stated in ("%", "percent"):
-            return True
-        if unit == MONEY:
-            fits = "mwh" not in stated
-        else:
-            fits = stated == unit.lower() or (unit == FRACTION and stated in ("-", "fraction"))
-        if stated and not fits:
-            wanted = {FRACTION: "as a fraction, or in %", MONEY: "for each kWh"}.get(unit)
+        if header.lower() == key:
+            return None
+        where, bracket = f"{self.source}, column {header}", split_unit(header)[1].replace(".", "")
+        stated = unit_in(header, unit == MONEY)
+        if unit == MONEY and (stated is None or stated.kind == "price"):
+            if stated is not None and stated.factor != 1:
+                self.findings.notes.append(f"{where}: was converted from {stated.name}")
+            return stated
+        if unit == FRACTION and stated is not None and stated.kind == "share":
+            return stated
+        if unit == FRACTION and stated is not None and key.startswith(("load", "solar")):
             self.findings.faults.append(
-                f"{self.source}, column {self.headers[key]}:"
-                f" give the values {wanted or f'in {unit}'}"
+                f"{where}: is in {stated.name}, not a multiplier; {self.as_series(key, stated)}"
             )
-        return False
+        elif unit == MONEY or bracket not in ("", unit.lower()):
+            wanted = {FRACTION: "as a fraction, or in %", MONEY: "for each kWh or MWh"}.get(unit)
+            self.findings.faults.append(f"{where}: give the values {wanted or f'in {unit}'}")
+        return None
+
+    def as_series(self, key: str, stated: Unit | None = None) -> str:
+        """How case.yaml reads a column that is not a multiplier."""
+        keys = f"file: {self.source.split(',')[0]}, column: {json.dumps(self.headers[key])}"
+        if stated is not None and stated.kind == "sun":
+            return f"give it under `profiles` as a series, {key}: {{{keys}}}"
+        return (
+            f"give it under `profiles` as a series, {key}: {{{keys},"
+            f" {'' if stated else 'unit: UNIT, '}rated_kw: THE POWER THAT COUNTS AS 1}}"
+        )
 
 
 def split_unit(header: str) -> tuple[str, str]:
@@ -142,77 +211,127 @@ def split_unit(header: str) -> tuple[str, str]:
     return (match[1], match[2].strip()) if match else (header, "")
 
 
-def read_table(path: Path, layout: Layout, findings: Findings) -> Table:
-    return _table(read_sheet(path, layout.title, layout.count_known), layout, findings)
+def read_table(
+    source: Path | pd.DataFrame, layout: Layout, findings: Findings, title: str = ""
+) -> Table:
+    """A DataFrame's rows are numbered as if it were saved with its header in row 1."""
+    layout = replace(layout, title=title or layout.title)
+    if isinstance(source, pd.DataFrame):
+        header, *body = _frame_rows(source, layout)
+        return _with_required(
+            tabulate(Sheet(layout.title, ()), header, body, layout.key, findings), 1, layout
+        )
+
+    def fit(top: list[Row]) -> int:
+        return max((layout.count_known(cells) for _, cells in top if cells), default=0)
+
+    sheet = read_sheet(source, layout.title, fit)
+    rows = limited_rows(sheet, layout.max_rows)
+    counts = [layout.count_known(cells) for _, cells in rows[:HEADER_WITHIN_ROWS]]
+    if max(counts, default=0) < 2:
+        found = f"its first row is '{listing(rows[0][1])[:80]}'" if rows else "it is empty"
+        raise InputError(
+            f"{sheet.source}: has no header with {', '.join(layout.required)}; {found}"
+            + "; a download is read as a series, such as load: {file: NAME, column: NAME}"
+            * ("time" in layout.units and bool(rows))
+        )
+    at = counts.index(max(counts))
+    if above := [number for number, cells in rows[:at] if sum(map(bool, cells)) > 2]:
+        findings.notes.append(
+            f"{sheet.source}, row {listing(above)}: is above the header, and not used"
+        )
+    body, keys = [], [layout.key(name) for name in rows[at][1]]
+    for number, cells in rows[at + 1 :]:
+        is_comment = cells[0].startswith("#") and (cells[0][1:2] == " " or not any(cells[1:]))
+        if is_comment or cells == rows[at][1]:
+            findings.notes.append(
+                f"{sheet.source}, row {number}: is a comment or a header, not data"
+            )
+        else:
+            body.append((number, cells))
+    footer: list[Row] = []
+    while len(body) > 1 and not layout.is_data(body[-1][1], body[0][1], keys):
+        footer.insert(0, body.pop())
+    findings.notes += [
+        f"{sheet.source}, row {number}: '{listing(filter(None, cells))[:60]}' is below the table,"
+        " and not used"
+        for number, cells in footer[:MOST_OF_A_KIND]
+    ]
+    if len(body) > layout.max_rows:
+        raise _too_many_rows(sheet, layout.max_rows)
+    table = tabulate(sheet, rows[at], body, layout.key, findings)
+    table = replace(table, around=[cells for _, cells in rows[:at] + footer])
+    if sheet.guessed_encoding:
+        findings.notes.append(
+            f"{sheet.source}: is not UTF-8 and was read as Windows-1252;"
+            " if a name looks wrong, save it as UTF-8"
+        )
+    return _with_required(table, rows[at][0], layout)
 
 
-def frame_table(frame: pd.DataFrame, layout: Layout, findings: Findings) -> Table:
-    """A DataFrame, numbered as if it were saved with its header in row 1."""
+def limited_rows(sheet: Sheet, most: int) -> list[Row]:
+    """All rows, unless there are far too many. Some may be above and below the table."""
+    rows = list(islice(sheet.rows, most + 2 * HEADER_WITHIN_ROWS))
+    if len(rows) == most + 2 * HEADER_WITHIN_ROWS:
+        raise _too_many_rows(sheet, most)
+    return rows
+
+
+def _too_many_rows(sheet: Sheet, most: int) -> InputError:
+    return InputError(f"{sheet.source}: has more than the limit of {most:,} rows")
+
+
+def _frame_rows(frame: pd.DataFrame, layout: Layout) -> list[Row]:
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    is_timed = isinstance(frame.index, pd.DatetimeIndex) or frame.index.inferred_type == "datetime"
+    names = [name or ("time" if is_timed else None) for name in frame.index.names]
+    if all(names) and not {layout.key(str(n)) for n in names} & {layout.key(str(c)) for c in frame}:
+        frame = frame.rename_axis(names).reset_index()
     headers = [str(column) for column in frame.columns] or list(layout.required)
     rows = (
         ["" if pd.isna(value) else cell_text(value) for value in row]
         for row in frame.itertuples(index=False)
     )
-    return _table(Sheet(layout.title, enumerate([headers, *rows], start=1)), layout, findings)
+    return list(enumerate([headers, *rows], start=1))
 
 
-def _table(sheet: Sheet, layout: Layout, findings: Findings) -> Table:
-    source, rows = sheet.source, iter(sheet.rows)
-    top = list(islice(rows, HEADER_WITHIN_ROWS))
-    counts = [layout.count_known(cells) for _, cells in top]
-    if max(counts, default=0) < 2:
-        found = f"its first row is '{listing(top[0][1])[:80]}'" if top else "it is empty"
-        raise InputError(f"{source}: has no header with {', '.join(layout.required)}; {found}")
-    at = counts.index(max(counts))
-    header_row, header = top[at]
-    if above := [number for number, cells in top[:at] if sum(map(bool, cells)) > 2]:
-        findings.notes.append(f"{source}, row {listing(above)}: is above the header, and not used")
-    width = max(k for k, name in enumerate(header) if name) + 1
-
-    body, faults = [], []
-    for number, cells in chain(top[at + 1 :], rows):
-        is_comment = cells[0].startswith("#") and (cells[0][1:2] == " " or not any(cells[1:]))
-        if is_comment or cells == header:
-            findings.notes.append(f"{source}, row {number}: is a comment or a header, not data")
-            continue
-        if any(cells[width:]):
-            faults.append(
-                f"{source}, row {number}: has more cells than the header's {width}"
-                + (
-                    "; with decimal commas, separate by semicolons"
-                    if sheet.separator == ","
-                    else ""
-                )
-            )
-        body.append((number, cells + [""] * (width - len(cells))))
-        if len(body) > layout.max_rows:
-            raise InputError(f"{source}: has more than the limit of {layout.max_rows:,} rows")
-    findings.add_alike(faults, source)
-
+def tabulate(
+    sheet: Sheet, header: Row, body: list[Row], key_of: Callable[[str], str], findings: Findings
+) -> Table:
+    source, (header_row, names) = sheet.source, header
+    width = max(k for k, name in enumerate(names) if name) + 1
+    hint = "; with decimal commas, separate by semicolons" if sheet.separator == "," else ""
+    findings.add_alike(
+        [
+            f"{source}, row {number}: has more cells than the header's {width}{hint}"
+            for number, cells in body
+            if any(cells[width:])
+        ],
+        source,
+    )
     headers: dict[str, str] = {}
     columns = {}
-    for k, name in enumerate(header[:width]):
-        column, key = [cells[k] for _, cells in body], layout.key(name)
-        if not name:
-            if any(column):
-                findings.notes.append(f"{source}, column {k + 1}: has no name and was not used")
-        elif key in headers:
+    for k, name in enumerate(names[:width]):
+        column = [cells[k] if k < len(cells) else "" for _, cells in body]
+        key = key_of(name) if name else f"{UNNAMED}{k + 1}"
+        if key in headers:
             findings.faults.append(
                 f"{source}, row {header_row}: '{name}' repeats the column '{headers[key]}'"
             )
-        else:
-            headers[key], columns[key] = name, column
-    findings.faults += [
-        f"{source}, row {header_row}: the column '{key}' is missing"
-        for key in layout.required
-        if key not in columns
-    ]
-    if sheet.guessed_encoding:
-        findings.notes.append(
-            f"{source}: is not UTF-8 and was read as Windows-1252;"
-            " if a name looks wrong, save it as UTF-8"
-        )
+        elif name or any(column):
+            headers[key], columns[key] = name or str(k + 1), column
     numbers = [number for number, _ in body]
     return Table(
         source, headers, columns, numbers, sheet.separator, sheet.guessed_encoding, findings
     )
+
+
+def _with_required(table: Table, header_row: int, layout: Layout) -> Table:
+    """What a table of profiles needs depends on the case, so its reader sees to that."""
+    table.findings.faults += [
+        f"{table.source}, row {header_row}: the column '{key}' is missing"
+        for key in layout.required
+        if key not in table.columns and "time" not in layout.units
+    ]
+    return table

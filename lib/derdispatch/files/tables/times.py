@@ -1,146 +1,378 @@
-"""The time column: its spelling, its zone, and an even step."""
+"""From a table's stamps to intervals of real time.
 
-from collections import Counter
-from dataclasses import dataclass
-from datetime import datetime, timedelta, timezone
-from itertools import pairwise
-from zoneinfo import ZoneInfo
+The order of day and month, a zone's name and the way that a clock change is written can each be
+read in several ways. The reading that leaves the rows most even is taken, and is said.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from datetime import datetime, timedelta, tzinfo
 
 import numpy as np
 import pandas as pd
 
+from derdispatch.files.tables import zones
+from derdispatch.files.tables.clocks import Clock
 from derdispatch.files.tables.stamps import NO_DATE, has_no_date, parse_stamp
-from derdispatch.files.tables.table import Table
+from derdispatch.files.tables.zones import DAY, HOUR
 
-HOUR = timedelta(hours=1)
 Causes = dict[int, str]  # faults, by row
+STEADY_ROWS = 8  # so many equal gaps in a run are a spacing, and not missing rows
 
 
 @dataclass(frozen=True)
-class Timeline:
-    """Evenly spaced times, at the first one's offset if any, and the table's rows in order."""
+class Hints:
+    """What is known of a table's times beside its stamps and headers."""
 
-    time: pd.DatetimeIndex
-    step_hours: float
-    order: np.ndarray
-
-
-def read_timeline(table: Table, zone: ZoneInfo | None) -> Timeline | None:
-    """The table's times, or None after recording their faults."""
-    cells = _cells(table)
-    stamps, causes = _read(cells, zone, day_first=False)
-    if not all(cell[:4].isdigit() for cell in cells):
-        other, other_causes = _read(cells, zone, day_first=True)
-        if not causes and not other_causes and other != stamps:
-            row = next(k for k in stamps if stamps[k] != other[k])
-            causes[row] = (
-                f"'{cells[row]}' is ambiguous: it may be month first or day first;"
-                f" write dates year first, as {stamps[row]:%Y-%m-%d} or {other[row]:%Y-%m-%d}"
-            )
-        elif (-len(other), len(other_causes)) < (-len(stamps), len(causes)):
-            stamps, causes = other, other_causes
-    table.fault("time", dict(sorted(causes.items())))
-    if causes or len(stamps) < 2:
-        return None
-
-    notes = table.findings.notes
-    order = sorted(stamps, key=stamps.__getitem__)
-    if order != list(stamps):
-        notes.append(f"{table.source}: the rows were put in order of time")
-    first, step = stamps[order[0]], stamps[order[1]] - stamps[order[0]]
-    if has_no_date(cells[0]):
-        notes.append(f"{table.source}: the times have no date and start on {NO_DATE:%Y-%m-%d}")
-    if len({stamp.utcoffset() for stamp in stamps.values()}) > 1:
-        notes.append(f"{table.source}: the clocks change; results stay at {first:UTC%z} throughout")
-    time = pd.date_range(first, periods=len(order), freq=step)
-    return Timeline(pd.DatetimeIndex(time, freq=None), step / HOUR, np.array(order))
+    case_zone: tzinfo | None = None
+    start: datetime | None = None
+    own_zone: tzinfo | None = None  # the series' key
+    file_zone: tzinfo | None = None  # stated above or below the table
+    stamped: str | None = None
+    day_first: bool | None = None
+    any_year: bool = False
+    is_series: bool = False
 
 
-def _cells(table: Table) -> list[str]:
-    """The time column, joined to a separate column of dates where it has none itself."""
-    return [
-        f"{date.removesuffix(' 00:00:00')} {time}".strip() if has_no_date(time) else time
-        for date, time in zip(table.text("date"), table.text("time"), strict=True)
-    ]
+@dataclass(frozen=True)
+class Spans:
+    """The readable rows in order of time, in seconds since 1970."""
+
+    rows: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    offset: np.ndarray | None  # of each row's clock; None where no zone is known
+    zone: tzinfo | None  # of the stamps that name none
+    causes: Causes
+    said: tuple[str, ...] = ()  # how they were read, in clauses
+    doubts: tuple[str, ...] = ()  # what the user should check
+    is_daily: bool = False  # the times have no date
+
+    def when(self, k: int) -> datetime:
+        return zones.moment(self.start[k], None if self.offset is None else self.offset[k])
+
+    @property
+    def spacing(self) -> int:
+        """The shortest length that is not a stray one."""
+        lengths, counts = np.unique(self.end - self.start, return_counts=True)
+        return int(lengths[counts * 20 >= counts.max()][0])
 
 
-def _read(
-    cells: list[str], zone: ZoneInfo | None, day_first: bool
-) -> tuple[dict[int, datetime], Causes]:
-    """Each readable row's time under one order of day and month, and all faults."""
-    stamps: dict[int, datetime] = {}
-    causes = {}
-    previous = None
-    for row, cell in enumerate(cells):
+@dataclass
+class _Written:
+    """The readable rows in the table's order, as their clock shows them."""
+
+    rows: np.ndarray
+    wall: np.ndarray
+    offset: np.ndarray  # NaN where the stamp gives none
+    causes: Causes
+    doubts: list[str] = field(default_factory=list)
+    length: np.ndarray | None = None  # where the table gives ends
+
+
+def read_spans(clock: Clock, hints: Hints, blank: np.ndarray | None = None) -> Spans:
+    """`blank` rows hold nothing, so they may stand in an hour that the clocks skip."""
+    blank = np.zeros(len(clock.stamps), bool) if blank is None else blank
+    orders = _orders(clock, hints)
+    readings = [_best_reading(clock, _parse(clock, hints, order), hints, blank) for order in orders]
+    if len(readings) == 1:
+        return readings[0]
+    first, second = readings
+    differing = [k for k in range(min(len(first.rows), len(second.rows), 5000))]
+    differing = [k for k in differing if first.start[k] != second.start[k]]
+    chosen, why = int(_flaws(second) < _flaws(first)), ""
+    if differing and _flaws(first) == _flaws(second):
+        holds_start = [_holds(spans, hints) for spans in readings]
+        if sum(holds_start) != 1:
+            return _ambiguous(clock, first, second, differing[0], hints)
+        chosen, why = holds_start.index(True), ", as only then do the rows hold `start`"
+    spans, order = readings[chosen], f"{('month', 'day')[chosen]} first{why}"
+    if why:
+        return replace(spans, doubts=(*spans.doubts, f"the dates were read {order}"))
+    return replace(spans, said=(*spans.said, order))
+
+
+def _orders(clock: Clock, hints: Hints) -> tuple[bool, ...]:
+    """The values of `day_first` to try."""
+    if hints.day_first is not None:
+        return (hints.day_first,)
+    if stated := re.search(r"\b(?:(dd?)[/-]mm?|mm?[/-]dd?)[/-]yy", clock.header.lower()):
+        return (stated[1] is not None,)
+    either_way = re.compile(r"(?<![\d:./-])\d\d?[/ -]\d\d?[/ -]\d\d")
+    return (False, True) if any(map(either_way.search, clock.stamps[:50])) else (False,)
+
+
+def _flaws(spans: Spans) -> tuple[int, int]:
+    lengths = len(np.unique(spans.end - spans.start))
+    return len(spans.causes), int((spans.end[:-1] != spans.start[1:]).sum()) + lengths
+
+
+def _holds(spans: Spans, hints: Hints) -> bool:
+    if hints.start is None:
+        return False
+    days = {spans.when(k).date() for k in range(0, len(spans.rows), 1 + len(spans.rows) // 500)}
+    if hints.any_year:
+        return (hints.start.month, hints.start.day) in {(day.month, day.day) for day in days}
+    return hints.start.date() in days
+
+
+def _ambiguous(clock: Clock, first: Spans, second: Spans, k: int, hints: Hints) -> Spans:
+    row, dates = int(first.rows[k]), f"{first.when(k):%Y-%m-%d} or {second.when(k):%Y-%m-%d}"
+    fix = "write day_first: true or false for" if hints.is_series else "write dates year first, as"
+    cause = f"'{clock.stamps[row]}' is ambiguous: it may be month first or day first; {fix} {dates}"
+    return replace(first, causes=first.causes | {row: cause})
+
+
+def _parse(clock: Clock, hints: Hints, day_first: bool) -> _Written:
+    rows, stamps, ends, causes = [], [], [], {}
+    for row, cell in enumerate(clock.stamps):
         try:
             stamp = parse_stamp(cell, day_first)
-            if not 1900 <= stamp.year <= 2200:
-                raise ValueError(cell)
-        except (ValueError, OverflowError):
+            if clock.ends is not None:
+                end = parse_stamp(cell := clock.ends[row], day_first)
+                if has_no_date(cell):
+                    stamp = stamp._replace(zone=end.zone if stamp.zone is None else stamp.zone)
+                ends.append(end)
+        except ValueError:
             cause = f"'{cell}' is not a date and time such as 2026-04-03 13:00"
             causes[row] = cause if cell else "is empty"
             continue
-        if zone is not None:
-            if stamp.tzinfo is None and _is_skipped(stamp, zone):
-                causes[row] = f"{stamp} does not exist in {zone.key}, whose clocks skip it"
-                continue
-            stamp = _localise(stamp, zone, previous)
-        if previous is not None and (stamp.tzinfo is None) != (previous.tzinfo is None):
-            causes[row] = "some times have a zone and some do not; give it to all or to none"
-            continue
-        if previous is not None and has_no_date(cell):  # such times run on past midnight
-            stamp += timedelta(days=max(0, (previous - stamp + 12 * HOUR).days))
-        stamps[row] = previous = stamp
-    return stamps, causes | _spacing_faults(stamps)
+        rows.append(row)
+        stamps.append(stamp)
+    wall = _seconds([stamp.wall for stamp in stamps])
+    written = _Written(np.array(rows, int), wall, np.empty(0), causes)
+    written.offset = _offsets([stamp.zone for stamp in stamps], written, hints)
+    if clock.ends is not None and rows:
+        length = _seconds([end.wall for end in ends]) - wall
+        length -= np.nan_to_num(
+            _offsets([e.zone for e in ends], written, hints) - written.offset
+        ).astype(int)
+        if has_no_date(clock.ends[rows[0]]):
+            length = (length - 1) % DAY + 1
+        # Meters end a quarter hour at 00:14, or at 00:14:59.
+        written.length = length + (length % 60 == 59) + 60 * (length % 300 == 240) * (length > 240)
+    if rows and has_no_date(clock.stamps[rows[0]]):  # such times run on past midnight
+        wall += DAY * np.r_[0, np.cumsum(np.diff(wall) <= -12 * HOUR)]
+        if hints.start is not None and not hints.is_series:
+            wall += zones.seconds(hints.start) // DAY * DAY - zones.seconds(NO_DATE)
+    if clock.numbers is not None:
+        cause = "is not an hour, or one of a whole day's periods counted from 1"
+        causes |= dict.fromkeys(np.flatnonzero(clock.numbers < 1).tolist(), cause)
+    return written
 
 
-def _is_skipped(stamp: datetime, zone: ZoneInfo) -> bool:
-    before, after = (stamp.replace(tzinfo=zone, fold=fold).timestamp() for fold in (0, 1))
-    return before > after
+def _seconds(walls: list[datetime]) -> np.ndarray:
+    return pd.DatetimeIndex(walls).round("s").as_unit("s").to_numpy().astype(np.int64)
 
 
-def _localise(stamp: datetime, zone: ZoneInfo, previous: datetime | None) -> datetime:
-    """The time at the zone's offset. A repeated hour is its second pass once the first is over."""
-    local = stamp.replace(tzinfo=zone) if stamp.tzinfo is None else stamp.astimezone(zone)
-    if stamp.tzinfo is None and previous is not None and local.timestamp() <= previous.timestamp():
-        local = local.replace(fold=1)
-    # Python subtracts two times of one named zone by the wall clock, so fix the offset.
-    return local.replace(tzinfo=timezone(local.utcoffset() or timedelta()), fold=0)
+def _offsets(given: list[timedelta | str | None], written: _Written, hints: Hints) -> np.ndarray:
+    known: dict[timedelta | str | None, float] = {}
+    for zone in dict.fromkeys(given):
+        offset = zone
+        if isinstance(zone, str):
+            k, near = given.index(zone), hints.own_zone or hints.case_zone
+            meant = zones.meaning(zone, near, zones.moment(written.wall[k]).year)
+            offset = meant[0].utcoffset(None) if meant else None
+            if meant is None:
+                cause = f"'{zone.upper()}' is not a known zone; name yours with `timezone`"
+                written.causes[int(written.rows[k])] = cause
+            elif not meant[1]:
+                written.doubts.append(
+                    f"{zone.upper()} has several meanings, and was taken as {meant[0]};"
+                    " `timezone` settles it"
+                )
+        known[zone] = offset.total_seconds() if isinstance(offset, timedelta) else np.nan
+    return np.array([known[zone] for zone in given], float)
 
 
-def _spacing_faults(stamps: dict[int, datetime]) -> Causes:
-    pairs = list(pairwise(sorted(stamps, key=stamps.__getitem__)))
-    gaps = [stamps[later] - stamps[earlier] for earlier, later in pairs]
-    counts = Counter(gap for gap in gaps if gap)
-    step = min(counts, key=lambda gap: (-counts[gap], gap), default=HOUR)
-    causes = {}
-    for (earlier, row), gap in zip(pairs, gaps, strict=True):
-        if gap == step or (gap == step * (row - earlier) and row - 1 not in stamps):
-            continue  # even, or uneven only because of unreadable rows in between
-        stamp = stamps[row]
-        if not gap:
-            causes[row] = f"{stamp} is a duplicate of an earlier row"
-        else:
-            causes[row] = (
-                f"{'uneven spacing' if gap % step else 'a gap'}: {stamp} comes {_span(gap)} after"
-                f" {stamps[earlier]}, and the step is {_span(step)}"
-            )
-        if gap in (timedelta(), step + HOUR) and _may_be_clock_change(stamp):
-            causes[row] += (
-                "; if this is a daylight-saving change, name the zone in case.yaml"
-                " (timezone: Europe/Berlin) or write each time with its offset"
-            )
-    return causes
-
-
-def _may_be_clock_change(stamp: datetime) -> bool:
-    in_season = stamp.month in (3, 4, 9, 10, 11)
-    return stamp.tzinfo is None and in_season and (stamp.hour <= 4 or stamp.hour == 23)
-
-
-def _span(gap: timedelta) -> str:
-    seconds = gap.total_seconds()
-    size, unit = next(
-        p for p in ((3600, "h"), (60, "min"), (1, "s")) if p[0] == 1 or seconds % p[0] == 0
+def _best_reading(clock: Clock, written: _Written, hints: Hints, blank: np.ndarray) -> Spans:
+    if len(written.rows) == 0:
+        return Spans(written.rows, written.wall, written.wall, None, None, written.causes)
+    if (
+        hints.is_series
+        and np.ptp(written.wall % 60)
+        and np.median(abs(np.diff(written.wall))) > 240
+    ):
+        written.wall = (written.wall + 30) // 60 * 60  # a logger is a few seconds off
+    at_end, said = _stamped_at_end(clock, hints)
+    ways = ["start"]
+    if clock.numbers is not None:
+        ways = ["numbered", "counted from midnight"]
+    elif at_end:
+        ways = ["end", "end on the clock of its start"]
+    readings = (
+        replace(spans, said=(*said, where), doubts=(*written.doubts, *doubts, *spans.doubts))
+        for zone, where, doubts in _zones(clock, written, hints)
+        for way in ways
+        for spans in [_spans(clock, written, zone, way, blank)]
     )
-    return f"{seconds / size:g} {unit}"
+    spans = min(readings, key=_flaws)
+    spans = replace(spans, is_daily=has_no_date(clock.stamps[written.rows[0]]))
+    if hints.is_series and written.length is None and len(spans.rows):
+        return _whole_intervals(spans, at_end, hints)
+    return spans
+
+
+def _stamped_at_end(clock: Clock, hints: Hints) -> tuple[bool, list[str]]:
+    if clock.ends is not None:
+        return False, ["each with its start and its end"]
+    if clock.numbers is not None:
+        return False, [f"number 1 being the first {zones.duration(clock.period)} of the day"]
+    if hints.stamped is not None:
+        against = ", whatever the header says" * (clock.says_end and hints.stamped == "start")
+        return hints.stamped == "end", [f"stamped at the {hints.stamped}{against}"]
+    if clock.says_end:
+        return True, ["stamped at the end, as the header says"]
+    if hints.is_series and runs_to_24(clock):
+        return True, ["stamped at the end, as they run to 24:00"]
+    return False, ["stamped at the start"]
+
+
+def runs_to_24(clock: Clock) -> bool:
+    text = "\n".join(clock.stamps[:3000])
+    return bool(re.search(r"(?<![\d:])24:00", text) and not re.search(r"(?<![\d:+-])0?0:00", text))
+
+
+def _zones(
+    clock: Clock, written: _Written, hints: Hints
+) -> Iterator[tuple[tzinfo | None, str, list[str]]]:
+    """Each zone that stamps without one may be in, in words, and with its doubts."""
+    if not np.isnan(written.offset).any():
+        yield None, "in the zone of their stamps", []
+        return
+    year, near = zones.moment(written.wall[0]).year, hints.own_zone or hints.case_zone
+    name, meanings = zones.named_in(clock.header, near, year)
+    if len(meanings) > 1 and hints.own_zone is not None:
+        own = zones.offsets_at(written.wall, hints.own_zone)
+        same = [zone for zone in meanings if (zones.offsets_at(written.wall, zone) == own).all()]
+        meanings = same[:1] or meanings
+    differ = len({zones.offsets_at(written.wall, zone).tobytes() for zone in meanings}) > 1
+    several = (
+        name.lower() in zones.MEANINGS and not (zones.meaning(name.lower(), near, year) or "!!")[1]
+    )
+    for zone in meanings:
+        kind = "without" if zone.utcoffset(None) is not None else "with"
+        doubt = f"{name} in the header was taken as {zone}, {kind} daylight saving"
+        yield zone, f"in {zone}, as the header says", [doubt] * (differ or several)
+    if meanings:
+        return
+
+    known = r"[ymdhs\W]*|.*(local|lokal|start|begin|end|da[ty]|time|tijd|zeit|hour|iso|ampm).*"
+    doubts = [
+        f"'{text}' in the header was not taken as a zone"
+        for text in re.findall(r"[(\[]([^)\]]*)", clock.header)
+        if not re.fullmatch(known, text.lower())
+    ]
+    sources = {
+        "its timezone": hints.own_zone,
+        "the file": hints.file_zone,
+        "the case": hints.case_zone,
+    }
+    source, stated = next(((s, z) for s, z in sources.items() if z is not None), ("", None))
+    if stated is None:
+        yield None, "in no zone", doubts
+    elif hints.any_year and _ignores_changes(written, stated):
+        steady = zones.standard(stated, year)
+        yield (
+            steady,
+            f"in standard time, {steady}, as they pass over the changes of {stated}",
+            doubts,
+        )
+    else:
+        yield stated, f"in {stated}, as {source} says", doubts
+
+
+def _ignores_changes(written: _Written, zone: tzinfo) -> bool:
+    """Whether rows run through a change of the zone's clocks with no hour skipped or repeated."""
+    gaps = np.diff(np.sort(written.wall))
+    shown = len(gaps) == 0 or (gaps == 0).any() or (gaps == _commonest(gaps) + HOUR).any()
+    return not shown and np.ptp(zones.offsets_at(written.wall, zone)) > 0
+
+
+def _spans(
+    clock: Clock, written: _Written, zone: tzinfo | None, way: str, blank: np.ndarray
+) -> Spans:
+    """The intervals, where the clock is read at the time that `way` says."""
+    rows, wall, unnamed = written.rows, written.wall, np.isnan(written.offset)
+    if clock.numbers is not None:
+        length, into_day = (
+            np.full(len(rows), clock.period),
+            (clock.numbers[rows] - 1) * clock.period,
+        )
+        begin = wall + into_day
+    else:
+        steady = wall if unnamed.any() else wall - written.offset.astype(int)
+        length = _lengths(steady, way != "start") if written.length is None else written.length
+        begin = wall if way == "start" else wall - length
+    read_at = wall if way in ("end", "counted from midnight") else begin
+
+    causes, doubts, kept = dict(written.causes), [], np.ones(len(rows), bool)
+    offset = np.nan_to_num(written.offset).astype(np.int64)
+    if zone is not None:
+        offset[unnamed], skipped = zones.offsets_on(read_at[unnamed], zone)
+        kept[unnamed] = ~skipped
+        for k in np.flatnonzero(~kept & ~blank[rows]):
+            at = zones.moment(read_at[k])
+            causes[int(rows[k])] = (
+                f"{at} does not exist in {zone}, whose clocks skip it; for a file that keeps"
+                f" standard time all year, the timezone is {zones.standard(zone, at.year)}"
+            )
+    elif unnamed.any() and not unnamed.all():
+        kept = unnamed == unnamed[0]
+        cause = "some times have a zone and some do not; give it to all or to none"
+        causes = dict.fromkeys(rows[~kept].tolist(), cause) | causes
+
+    order = np.flatnonzero(kept)[np.argsort((begin - offset)[kept], kind="stable")]
+    begin, offset, length = begin[order], offset[order], length[order]
+    start, end = begin - offset, begin - offset + length
+    # A row that ends at the next one's time on the clock ends with it, over a clock change too.
+    meets = (begin[:-1] + length[:-1] - begin[1:]) % DAY == 0
+    changes = meets & (np.diff(offset) != 0)
+    joined = changes & ((length[:-1] > HOUR) | (length[:-1] <= 0))
+    end[:-1][joined] = start[1:][joined]
+    if zone is not None:
+        offset = np.where(unnamed[order], zones.offsets_at(start, zone), offset)
+        doubts += [
+            f"the clocks of {zone} change on {zones.moment(begin[k]):%Y-%m-%d} and the rows do not"
+            " show it; if they keep standard time all year, give that offset as their timezone"
+            for k in np.flatnonzero(changes & (end[:-1] < start[1:]))[:1]
+        ]
+    causes |= dict.fromkeys(rows[order][end <= start].tolist(), "does not end after its start")
+    is_zoned = zone is not None or not unnamed[0]
+    return Spans(
+        rows[order], start, end, offset if is_zoned else None, zone, causes, (), (*doubts,)
+    )
+
+
+def _lengths(stamps: np.ndarray, backwards: bool) -> np.ndarray:
+    """How long each row lasts, from the spacing around it, which may change within a file."""
+    times, place = np.unique(-stamps if backwards else stamps, return_inverse=True)
+    if len(times) < 2:
+        return np.full(len(stamps), HOUR)
+    gaps = pd.Series(np.diff(times))
+    is_steady = gaps.groupby((gaps != gaps.shift()).cumsum()).transform("size") >= STEADY_ROWS
+    spacing = gaps.where(is_steady).ffill().bfill().fillna(_commonest(gaps.to_numpy())).to_numpy()
+    return np.r_[np.minimum(spacing, gaps), spacing[-1]].astype(np.int64)[place]
+
+
+def _commonest(gaps: np.ndarray) -> int:
+    sizes, counts = np.unique(gaps, return_counts=True)
+    return int(sizes[counts.argmax()])
+
+
+def _whole_intervals(spans: Spans, at_end: bool, hints: Hints) -> Spans:
+    """10:10 in hourly rows stands for the hour from 10:00."""
+    spacing, offset = spans.spacing, 0 if spans.offset is None else spans.offset
+    late = (spans.start + offset) % spacing
+    if HOUR % spacing or not late.all():
+        return spans
+    if hints.case_zone is not None and spans.offset is not None and not hints.any_year:
+        on_case_clock = spans.start + zones.offsets_at(spans.start, hints.case_zone)
+        if not (on_case_clock % spacing).any():  # India's whole hours are at half past in UTC
+            return spans
+    shift = spacing * at_end - late
+    into, length = zones.duration(late[0]), zones.duration(spacing)
+    said = f"each stamp is {into} into its interval of {length} and stands for all of it"
+    others = (clause for clause in spans.said if not clause.startswith("stamped"))
+    return replace(spans, start=spans.start + shift, end=spans.end + shift, said=(said, *others))

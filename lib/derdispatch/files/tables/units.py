@@ -12,11 +12,11 @@ from derdispatch.errors import InputError
 from derdispatch.files.findings import MOST_OF_A_KIND, Findings
 from derdispatch.files.sizes import MAX_UNITS
 from derdispatch.files.tables.sheets import MERGED
-from derdispatch.files.tables.table import Layout, Table, frame_table
-from derdispatch.files.text import suggestion
+from derdispatch.files.tables.table import Layout, Table, read_table
 from derdispatch.model.case import Units
-from derdispatch.model.feeder import GROUND, Feeder
-from derdispatch.model.grounding import Grounding
+from derdispatch.model.feeder import Feeder
+from derdispatch.model.grounding import NODE, Connection, Grounding
+from derdispatch.spelling.names import suggestion
 from derdispatch.spelling.numbers import FRACTION
 
 RATINGS = {"pv_kva": "kVA", "battery_kva": "kVA", "battery_kw": "kW", "battery_kwh": "kWh"}
@@ -34,15 +34,15 @@ UNITS_LAYOUT = Layout(
     required=("name", "bus", "phase"),
     max_rows=MAX_UNITS,
     aliases={"phases": "phase"},
+    newer=(*CAPS, "battery_charge_kw", "self_discharge_per_hour"),
 )
 PHASES = {frozenset(phase): phase for phase in ("a", "b", "c", "ab", "bc", "ca", "abc")}
-NODE = {"a": 1, "b": 2, "c": 3}
 
 
 def build_units(frame: pd.DataFrame, feeder: Feeder) -> Units:
     """Units from a DataFrame with the columns of ders.csv, checked as the file would be."""
     findings = Findings()
-    units = read_units(frame_table(frame, UNITS_LAYOUT, findings), feeder)
+    units = read_units(read_table(frame, UNITS_LAYOUT, findings), feeder)
     if units is None:
         raise InputError(findings.faults)
     findings.raise_faults()
@@ -53,7 +53,7 @@ def read_units(table: Table, feeder: Feeder | None) -> Units | None:
     """The units, or None after recording their faults. With no feeder, only check the table."""
     before = len(table.findings.faults)
     table.report_unknown(
-        [key for key in table.columns if key not in UNITS_LAYOUT.units], UNITS_LAYOUT.units
+        [key for key in table.columns if key not in UNITS_LAYOUT.units], UNITS_LAYOUT
     )
     if len(table) and not RATINGS.keys() & table.columns.keys():
         table.findings.faults.append(f"{table.source}: has none of {', '.join(RATINGS)}")
@@ -68,25 +68,17 @@ def read_units(table: Table, feeder: Feeder | None) -> Units | None:
     # No bus has a point in its name, so 680.0 is 680 after a trip through a column of floats.
     buses = tuple(re.sub(r"^(\d+)\.0$", r"\1", bus.lower()) for bus in table.text("bus"))
     _check_places(table, feeder, buses, phases)
-    floating = _floating(table, feeder, buses, phases, values["pv_kva"] + values["battery_kva"])
+    connections = _connect(table, feeder, buses, phases, values["pv_kva"] + values["battery_kva"])
     incomplete = any(key not in table.columns for key in UNITS_LAYOUT.required)
     if incomplete or len(table.findings.faults) > before:
         return None
 
-    pairs: list[tuple[int, ...]] = []
-    for k, (bus, phase) in enumerate(zip(buses, phases, strict=True)):
-        nodes = [feeder.node_index[bus, NODE[letter]] for letter in phase]
-        if len(nodes) == 2:
-            pairs.append((*nodes, k))
-        elif floating[k]:
-            pairs += [(nodes[j], nodes[(j + 1) % 3], k) for j in range(3)]
-        else:
-            pairs += [(node, GROUND, k) for node in nodes]
+    pairs = [(*pair, k) for k, connection in enumerate(connections) for pair in connection.pairs]
     ends = np.array(pairs, dtype=int).reshape(-1, 3)
     return Units(
         name=tuple(map(str, table.text("name"))),
         bus=buses,
-        phase=phases,
+        phase=tuple(connection.phase for connection in connections),
         terminals=feeder.terminals(ends[:, 0], ends[:, 1]),
         terminal_unit=ends[:, 2].copy(),
         **values,
@@ -120,13 +112,14 @@ def _phases(table: Table) -> tuple[str, ...]:
     """Each row's phase in its standard spelling, or '' where it has none."""
     phases, causes = [], {}
     for row, cell in enumerate(table.text("phase")):
-        letters = re.sub(r"[\s,./&+-]", "", cell.lower()).removesuffix("n")
+        written = re.sub(r"[\s,./&+-]", "", cell.lower())
+        letters = written.removesuffix("n")
         phase = PHASES.get(frozenset(letters), "") if len(set(letters)) == len(letters) else ""
         if not phase and cell not in ("", MERGED):
-            causes[row] = f"'{cell}' is not one of {', '.join(PHASES.values())}"
+            causes[row] = f"'{cell}' is not one of {', '.join(PHASES.values())}, an, bn, cn, abcn"
             if letters.isdigit():
                 causes[row] += " (a number may be a count of phases or a node; node 1 is a)"
-        phases.append(phase)
+        phases.append(phase + "n" * (written != letters and len(phase) in (1, 3)))
     table.fault("phase", causes)
     return tuple(phases)
 
@@ -213,7 +206,9 @@ def _check_places(
     phase_causes = {}
     for row, (bus, phase) in enumerate(zip(buses, phases, strict=True)):
         if bus in live:
-            if absent := [letter for letter in phase if NODE[letter] not in live[bus]]:
+            if absent := [
+                letter for letter in phase if letter != "n" and NODE[letter] not in live[bus]
+            ]:
                 has = ", ".join(p for p in NODE if NODE[p] in live[bus]) or "none"
                 phase_causes[row] = f"bus {bus} has no live phase {', '.join(absent)}; it has {has}"
         elif bus in dead_buses:
@@ -226,16 +221,17 @@ def _check_places(
     table.fault("phase", phase_causes)
 
 
-def _floating(
+def _connect(
     table: Table, feeder: Feeder, buses: tuple[str, ...], phases: tuple[str, ...], kva: np.ndarray
-) -> np.ndarray:
-    """Which units have no ground to return through. Only a three-phase one can do without."""
-    grounding, floating = Grounding(feeder), np.zeros(len(buses), bool)
-    for row, (bus, phase) in enumerate(zip(buses, phases, strict=True)):
-        node = feeder.node_index.get((bus, NODE[phase[0]])) if len(phase) in (1, 3) else None
-        if node is not None and feeder.is_phase[node]:
-            floating[row] = not grounding.carries(node, kva[row] / len(phase))
-    single = np.array([len(phase) == 1 for phase in phases], bool)
+) -> list[Connection]:
+    """Each unit's terminals. Only a three-phase unit can do without a neutral or a ground."""
+    grounding, connections = Grounding(feeder), []
+    for bus, phase, rating in zip(buses, phases, kva, strict=True):
+        nodes = [feeder.node_index.get((bus, NODE[letter])) for letter in phase.removesuffix("n")]
+        is_live = nodes and all(node is not None and feeder.is_phase[node] for node in nodes)
+        connections.append(grounding.connect(bus, phase, rating) if is_live else Connection("", []))
+    floating = np.array([connection.floating for connection in connections], bool)
+    single = np.array([len(connection.phase) == 1 for connection in connections], bool)
     table.refuse(
         "phase",
         floating & single,
@@ -245,7 +241,13 @@ def _floating(
         ),
     )
     table.note("phase", floating & ~single, "is on an ungrounded bus, so the unit is in delta")
-    return floating
+    wye = np.array([c.phase in ("a", "b", "c", "abc") for c in connections], bool) & ~floating
+    table.note(
+        "phase",
+        wye & np.array([bus in feeder.neutral_at for bus in buses], bool),
+        "is to earth, though the bus has a neutral wire; for that, write an, bn, cn or abcn",
+    )
+    return connections
 
 
 def _bus_hint(bus: str, known: list[str]) -> str:

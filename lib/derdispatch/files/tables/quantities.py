@@ -1,0 +1,159 @@
+"""A series' numbers: their unit, and what they are as a multiplier, a price or a power."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from derdispatch.files.keys import Series
+from derdispatch.files.tables.columns import NUMBERS, USUAL_PRICE, Owners, kind_of
+from derdispatch.files.tables.downloads import facts
+from derdispatch.files.tables.measures import Unit, unit_in
+from derdispatch.files.tables.table import Table
+from derdispatch.files.tables.times import Causes, Spans
+from derdispatch.files.tables.zones import HOUR
+from derdispatch.spelling.names import listing
+from derdispatch.spelling.numbers import FRACTION, MONEY
+
+FITTING = {
+    "load": ("power", "share"),
+    "solar": ("power", "sun", "share"),
+    "price": ("price",),
+    "export_price": ("price",),
+    "head_kw": ("power",),
+    "fleet_kw": ("power",),
+}
+EXAMPLES = {
+    "power": "W, kW, MW, or Wh, kWh, MWh in each row's interval",
+    "sun": "W/m2",
+    "share": "pu for a multiplier",
+    "price": "per kWh, per MWh or cents per kWh",
+}
+_UNIT_COLUMN = re.compile(r"units?|uom|unit of measure(ment)?|einheit|eenheid|unité|unidad")
+_RATING_FACT = re.compile(r"nominal power.*\(kwp\)|dc system size \(kw\)")
+
+
+@dataclass(frozen=True)
+class Values:
+    """A column's cells as numbers, in the table's order."""
+
+    numbers: np.ndarray
+    causes: Causes
+    unit: Unit
+
+
+def read_values(table: Table, key: str, column: str, series: Series) -> Values:
+    kind = kind_of(column)
+    stated = _stated_unit(table, key, NUMBERS[kind] == MONEY)
+    unit = series.unit or stated
+    where = f"{table.source}, column {table.headers[key]}"
+    options = "; ".join(EXAMPLES[fitting] for fitting in FITTING[kind])
+    if unit is not None and unit.kind not in FITTING[kind]:
+        raise ValueError(f"{where} is in {unit.name}, and {kind} takes {options}")
+    if unit and stated and stated.kind != "foreign" and _size(stated) != _size(unit):
+        raise ValueError(f"the unit is given as {unit.name}, but {where} is in {stated.name}")
+
+    mark = {"point": ".", "comma": ","}.get(series.decimal or "")
+    mark = mark or table.decimal_mark([key]) or table.decimal_mark(table.columns)
+    suffix = unit.name if unit and unit.kind in ("power", "sun") else NUMBERS[kind]
+    numbers, causes = table.parse(key, suffix, mark, unit is not None and unit.name == "%")
+    for row in (row for row in causes if "may mean" in causes[row]):
+        causes[row] = f"{causes[row].split(';')[0]}; write decimal: comma or point"
+    unit = unit or _implied_unit(table.headers[key], kind, numbers, series)
+    if unit is None:
+        raise ValueError(f"{where} names no unit; give `unit`: {options}")
+    return Values(numbers, causes, unit)
+
+
+def _size(unit: Unit) -> tuple[object, ...]:
+    return unit.kind, unit.factor, unit.is_energy
+
+
+def _stated_unit(table: Table, key: str, is_price: bool) -> Unit | None:
+    """In the header, in a column of units, or in a legend above or below the table."""
+    header = table.headers[key]
+    texts = [header]
+    for other in filter(_UNIT_COLUMN.fullmatch, table.columns):
+        if len(units := {cell.lower() for cell in table.columns[other] if cell}) > 1:
+            raise ValueError(
+                f"{table.source} has rows in {listing(sorted(units))}; choose with"
+                f" where: {{{table.headers[other]}: UNIT}}"
+            )
+        texts += [unit for unit in units if "/" in unit or not is_price]
+    names = (key, f"{key} unit", f"{key} units", "unit", "units", "uom", "einheit", "eenheid")
+    texts += [value for name, value in facts(table) if name in names]
+    return next(filter(None, (unit_in(text, is_price) for text in texts)), None)
+
+
+def _implied_unit(header: str, kind: str, numbers: np.ndarray, series: Series) -> Unit | None:
+    """A column that is named as ours are holds what ours do, unless its keys or values say no."""
+    is_ours = re.search(f"(?<![a-z]){kind.split('_')[-1]}(?![a-z])", header.lower()) is not None
+    if not is_ours or series.rated_kw is not None:
+        return None
+    if NUMBERS[kind] == FRACTION:
+        return Unit("share", "pu")
+    known = np.abs(numbers[~np.isnan(numbers)])
+    return None if len(known) and np.median(known) > USUAL_PRICE else Unit("price", "per kWh")
+
+
+def in_our_units(
+    values: Values,
+    spans: Spans,
+    column: str,
+    series: Series,
+    owners: Owners,
+    stated: Iterable[tuple[str, str]],
+) -> tuple[np.ndarray, str]:
+    """The values in order of time, and in words how they were scaled."""
+    unit, numbers = values.unit, values.numbers[spans.rows]
+    said = "a multiplier" if unit.name == "pu" else f"in {unit.name}"
+    if series.cumulative:
+        if not unit.is_energy:
+            raise ValueError(f"a running total is an energy, and not {said}")
+        follows = np.r_[False, spans.start[1:] == spans.end[:-1]]
+        numbers = np.where(follows, np.diff(numbers, prepend=np.nan), np.nan)
+        said += " as a running total"
+    elif unit.is_energy:
+        _refuse_running_total(numbers)
+        said += " for each row"
+    numbers = numbers if unit.kind == "share" else unit.scaled(numbers)
+    if unit.is_energy:
+        numbers = numbers * HOUR / (spans.end - spans.start)
+    if unit.kind == "power" and NUMBERS[kind_of(column)] == FRACTION:
+        rated_kw, whose = _rating(column, series, owners, stated)
+        return numbers / rated_kw, f"{said}, over {rated_kw:g} kW ({whose})"
+    if series.rated_kw is not None:
+        raise ValueError(f"rated_kw has no effect on {column} that is {said}; leave it out")
+    return numbers, said + ", over full sun" * (unit.kind == "sun")
+
+
+def _refuse_running_total(numbers: np.ndarray) -> None:
+    known = numbers[~np.isnan(numbers)]
+    rise = np.diff(known)
+    if (
+        len(rise) > 20
+        and (rise >= 0).all()
+        and (rise > 0).mean() > 0.3
+        and known[0] > 200 * rise.max()
+    ):
+        raise ValueError(
+            "its values only rise, like a meter's running total; if so, write cumulative: true"
+        )
+
+
+def _rating(
+    column: str, series: Series, owners: Owners, stated: Iterable[tuple[str, str]]
+) -> tuple[float, str]:
+    if series.rated_kw is not None:
+        return series.rated_kw, "rated_kw"
+    sizes = (value for name, value in stated if _RATING_FACT.fullmatch(name))
+    size = re.fullmatch(r"\d+(\.\d+)?", next(sizes, ""))
+    if size and kind_of(column) == "solar" and float(size[0]) > 0:
+        return float(size[0]), "the size that the file states"
+    rating = owners.rating(column)
+    if rating is not None and rating[0] > 0:
+        return rating
+    if column != "solar" and (owners.feeder is None or owners.units is None):
+        return np.inf, "unknown"  # their own faults are reported
+    raise ValueError("needs `rated_kw`, the power of the file's system that counts as 1")

@@ -1,0 +1,216 @@
+"""One column of a download, in our units, with the story of how it was read."""
+
+import re
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from derdispatch.errors import InputError
+from derdispatch.files.findings import Findings
+from derdispatch.files.keys import Series
+from derdispatch.files.tables import zones
+from derdispatch.files.tables.clocks import Clock, find_clock, is_number, names_time
+from derdispatch.files.tables.columns import Owners, kind_of, settle
+from derdispatch.files.tables.downloads import facts, matching, read_download, with_stated_zone
+from derdispatch.files.tables.quantities import Values, in_our_units, read_values
+from derdispatch.files.tables.table import NO_VALUE, Table
+from derdispatch.files.tables.times import Causes, Hints, Spans, read_spans
+from derdispatch.files.tables.tracks import Recurring, Track
+from derdispatch.spelling.names import listing
+
+
+@dataclass
+class SeriesReader:
+    """Reads a file and its times once, however many of its columns are asked for."""
+
+    owners: Owners
+    hints: Hints
+    findings: Findings
+    _tables: dict[tuple[Path, str | None], Table] = field(default_factory=dict)
+    _spans: dict[tuple[object, ...], Spans] = field(default_factory=dict)
+
+    def read(self, column: str, series: Series) -> Track | None:
+        """A ValueError is about the series' keys. None follows faults in its file's rows."""
+        table = _selected(self._table(series), series)
+        timing = [_key(table, series.time_column)] if series.time_column else list(table.columns)
+        key = _key(table, series.column) if series.column else None
+        start = self.hints.start
+        clock = find_clock(table, [k for k in timing if k != key], start and start.year)
+        if clock is None:
+            raise ValueError(f"{table.source} has no column of times among {_columns(table)}")
+        key = key or _only_numbers(table, clock, column)
+        values = read_values(table, key, column, series)
+        spans = self._times(table, clock, series, values, kind_of(column))
+        if spans is None:
+            return None
+
+        numbers, scale = in_our_units(values, spans, column, series, self.owners, facts(table))
+        wrong, cause, odd, notice = settle(column, numbers)
+        causes = values.causes | {
+            int(row): f"{table.columns[key][row]}, read as {number:g}, {cause}; it is {scale}"
+            for row, number in zip(spans.rows[wrong], numbers[wrong], strict=True)
+        }
+        table.note(key, np.isin(np.arange(len(table)), spans.rows[odd]), notice)
+        numbers[wrong] = np.nan
+        track = _track(table, key, clock, spans, numbers, causes)
+        said = [*spans.said]
+        if series.fill_minutes:
+            track, count = track.bridged(round(60 * series.fill_minutes))
+            said += [f"gaps bridged by their neighbours' mean: {count}"] * bool(count)
+        times = ", ".join(table.headers[k] for k in clock.keys)
+        story = (
+            f"{table.source}, column {table.headers[key]}, {scale}. Rows of"
+            f" {zones.duration(track.spacing)}, {track.extent()}, by {times}: {', '.join(said)}"
+        )
+        self.findings.notes += [f"{table.source}: {doubt}" for doubt in spans.doubts]
+        track = replace(track, story=story)
+        if series.any_year or spans.is_daily or not clock.has_year:
+            return self._recurring(track, spans, clock)
+        return track
+
+    def _table(self, series: Series) -> Table:
+        table = self._tables.get((series.file, series.sheet))
+        if table is None or not matching(series.column or "", table.headers):
+            table = read_download(series.file, series.sheet or "", series.column, self.findings)
+        self._tables[series.file, series.sheet] = table
+        return table
+
+    def _times(
+        self, table: Table, clock: Clock, series: Series, values: Values, kind: str
+    ) -> Spans | None:
+        hints = replace(
+            with_stated_zone(self.hints, table),
+            own_zone=series.timezone,
+            # A reading of a running total closes its interval.
+            stamped="end" if series.cumulative else series.stamped,
+            day_first=series.day_first,
+            any_year=series.any_year or not clock.has_year,
+            is_series=True,
+        )
+        # Meters pad the hour that the clocks skip with zeros. The sun is zero then on any clock.
+        blank = np.isnan(values.numbers) | ((values.numbers == 0) & (kind != "solar"))
+        asked = table.source, series.file, str(series.where), clock.keys, hints, blank.tobytes()
+        if asked not in self._spans:
+            self._spans[asked] = read_spans(clock, hints, blank)
+        spans = self._spans[asked]
+        table.fault(clock.keys[0], dict(sorted(spans.causes.items())))
+        if spans.causes:
+            return None
+        if len(np.unique(spans.start)) < (1 if clock.ends or clock.period else 2):
+            raise InputError(
+                f"{table.source}: has too few rows; it takes two times to tell the step"
+            )
+        return spans
+
+    def _recurring(self, track: Track, spans: Spans, clock: Clock) -> Recurring:
+        zone = spans.zone
+        if zone is None and spans.offset is not None:
+            changing = self.hints.case_zone if np.ptp(spans.offset) else None
+            zone = changing or zones.fixed(spans.offset.min())
+        has_year = clock.has_year and not spans.is_daily
+        return Recurring(**vars(track), zone=zone, is_daily=spans.is_daily, has_year=has_year)
+
+
+def _columns(table: Table, keys: list[str] | None = None) -> str:
+    return listing((f"'{table.headers[key]}'" for key in keys or table.headers), most=30)
+
+
+def _key(table: Table, name: str) -> str:
+    """No near miss is offered: G(i) and Gb(i), or two areas' prices, differ by a letter."""
+    if name.lower().removesuffix(" #1") in table.columns and " #" in name:
+        return name.lower().removesuffix(" #1")
+    keys = matching(name, table.headers)
+    if not keys:
+        raise ValueError(f"{table.source} has no column '{name}'; it has {_columns(table)}")
+    if len(keys) > 1:
+        options = listing(f"'{key}'" for key in keys)
+        if len({table.headers[key] for key in keys}) == 1:
+            options += f" (write '{keys[0]} #1' for the first)"
+        raise ValueError(f"{table.source} has several columns '{name}': {options}")
+    return keys[0]
+
+
+def _selected(table: Table, series: Series) -> Table:
+    for name, wanted in series.where.items():
+        cells = table.columns[_key(table, name)]
+        if absent := set(wanted) - {cell.lower() for cell in cells}:
+            raise ValueError(
+                f"{table.source} has no row whose {name} is '{min(absent)}';"
+                f" it has {listing(dict.fromkeys(cells), most=12)}"
+            )
+        rows = [row for row, cell in enumerate(cells) if cell.lower() in wanted]
+        table = replace(
+            table,
+            columns={key: [column[row] for row in rows] for key, column in table.columns.items()},
+            row_numbers=[table.row_numbers[row] for row in rows],
+        )
+    return table
+
+
+def _only_numbers(table: Table, clock: Clock, column: str) -> str:
+    def holds_numbers(key: str) -> bool:
+        filled = [cell for cell in table.columns[key] if cell.lower() not in NO_VALUE][:50]
+        is_label = re.search(r"(?i)\b(mpan|ean|id)\b", table.headers[key])
+        return sum(map(is_number, filled)) * 2 > len(filled) and not is_label
+
+    keys = [key for key in table.columns if key not in clock.keys and holds_numbers(key)]
+    keys = [key for key in keys if not names_time(table.headers[key])] or keys
+    keys = [key for key in keys if key in matching(column, table.headers)] or keys
+    if len(keys) != 1:
+        count = "several columns" if keys else "no column"
+        raise ValueError(
+            f"{table.source} has {count} of numbers; choose with `column` among"
+            f" {_columns(table, keys)}"
+        )
+    return keys[0]
+
+
+def _track(
+    table: Table, key: str, clock: Clock, spans: Spans, numbers: np.ndarray, causes: Causes
+) -> Track:
+    """The rows from the first value to the last, once each. Rows that disagree become wrong."""
+    kept = np.flatnonzero(~np.isnan(numbers) | np.isin(spans.rows, list(causes)))
+    if np.isnan(numbers).all():
+        first = min(causes, default=None)
+        where = f"{table.source}, column {table.headers[key]}: has no value"
+        raise InputError(where if first is None else f"{table.place(first, key)}: {causes[first]}")
+    again = (np.diff([spans.start[kept], spans.end[kept], numbers[kept]]) == 0).all(axis=0)
+    if again.any():
+        repeats = np.isin(np.arange(len(table)), spans.rows[kept[1:][again]])
+        table.note(key, repeats, "repeats an earlier row, and was counted once")
+        kept = kept[np.r_[True, ~again]]
+    reach = np.maximum.accumulate(spans.end[kept])
+    clashes = np.flatnonzero(spans.start[kept[1:]] < reach[:-1])
+    if len(clashes):
+        advice = _telling_apart(table, key, clock, spans, spans.rows[kept[clashes[0] :][:2]])
+        # A row that is long, or is the first of several, overlaps all up to the last clash.
+        longest = np.searchsorted(reach, reach[clashes])
+        for one, other in np.c_[np.r_[longest, clashes + 1], np.r_[clashes + 1, longest]].tolist():
+            row, rival = spans.rows[kept[[one, other]]].tolist()
+            causes[row] = f"is for the same time as row {table.row_numbers[rival]}{advice}"
+            numbers[kept[one]] = np.nan
+    empty = np.flatnonzero(np.isnan(numbers) & ~np.isin(spans.start, spans.start[kept]))
+    kept = np.union1d(kept, empty[(empty > kept[0]) & (empty < kept[-1])])
+    return Track(
+        table.source,
+        spans.start[kept],
+        spans.end[kept],
+        numbers[kept],
+        None if spans.offset is None else spans.offset[kept],
+        spans.spacing,
+        spans.rows[kept],
+        partial(table.place, key=key),
+        causes,
+    )
+
+
+def _telling_apart(table: Table, key: str, clock: Clock, spans: Spans, pair: np.ndarray) -> str:
+    for other, cells in table.columns.items():
+        kinds = dict.fromkeys(cells)
+        is_label = len(kinds) * 2 <= len(cells) and not names_time(table.headers[other])
+        if is_label and other not in (key, *clock.keys) and cells[pair[0]] != cells[pair[1]]:
+            choices = listing(kinds, most=12)
+            return f"; choose with where: {{{table.headers[other]}: VALUE}}, among {choices}"
+    return "; if the clocks change here, name the `timezone`" if spans.offset is None else ""

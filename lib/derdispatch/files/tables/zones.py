@@ -1,0 +1,175 @@
+"""Zones as case.yaml, headers and stamps name them. Times are arrays of seconds since 1970."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import cache
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+
+from derdispatch.files.tables.stamps import UNIX_EPOCH
+from derdispatch.spelling.names import suggestion
+
+HOUR, DAY = 3600, 86400
+# Hours east of UTC. The first meaning is the usual one.
+MEANINGS: dict[str, tuple[float, ...]] = {
+    "z": (0,), "utc": (0,), "gmt": (0,), "wet": (0,), "west": (1,), "cet": (1,), "cest": (2,),
+    "mez": (1,), "mesz": (2,), "eet": (2,), "eest": (3,), "sast": (2,), "msk": (3,), "sgt": (8,),
+    "hkt": (8,), "jst": (9,), "kst": (9,), "awst": (8,), "acst": (9.5,), "acdt": (10.5,),
+    "aest": (10,), "aedt": (11,), "nzst": (12,), "nzdt": (13,), "brt": (-3,), "akst": (-9,),
+    "akdt": (-8,), "hst": (-10,), "mdt": (-6,), "pdt": (-7,), "adt": (-3,),
+    "est": (-5, 10), "edt": (-4, 11), "cst": (-6, 8, 9.5, -5), "cdt": (-5, -4, 10.5),
+    "mst": (-7, 8), "pst": (-8, 8), "bst": (1, 6), "ist": (5.5, 1, 2), "ast": (-4, 3),
+}  # fmt: skip
+# Names of a clock that changes with the seasons.
+REGIONS = {
+    "Europe/Brussels": "cet/cest|cest/cet|mez/mesz|cet|mez|central european",
+    "Europe/Helsinki": "eet/eest|eet|eastern european",
+    "Europe/Lisbon": "wet/west|wet|western european",
+    "Europe/London": "gmt/bst|uk",
+    "America/New_York": "est/edt|ept|et|eastern",
+    "America/Chicago": "cst/cdt|cpt|ct|central",
+    "America/Denver": "mst/mdt|mpt|mt|mountain",
+    "America/Los_Angeles": "pst/pdt|ppt|pt|pacific",
+    "Australia/Sydney": "aest/aedt|aet",
+}
+_OFFSET = r"([+-]) ?(\d\d?)(?::?(\d\d)|(\.\d+))?"
+
+
+def parse_zone(text: str) -> tzinfo:
+    """A name of the zone database, or a fixed offset such as UTC-7."""
+    name = text.strip().lower().replace("\u2212", "-").replace(" ", "_")
+    if name in _zones():
+        return ZoneInfo(_zones()[name])
+    if match := re.fullmatch(f"(?:utc|gmt)?_?{_OFFSET}", re.sub(r"^(?=\d)", "+", name)):
+        hours = int(match[2]) + int(match[3] or 0) / 60 + float(match[4] or 0)
+        if hours <= 14:
+            return fixed(hours * HOUR * (1 if match[1] == "+" else -1))
+    hint = suggestion(name, (zone for zone in _zones().values() if "/" in zone), cutoff=0.85)
+    if city := _city(name):
+        hint = f"; did you mean '{city}'?"
+    raise ValueError(f"'{text}' is not a zone such as Europe/Berlin or UTC-7{hint}")
+
+
+def fixed(seconds: float) -> timezone:
+    return timezone(timedelta(seconds=float(seconds)))
+
+
+def standard(zone: tzinfo, year: int) -> timezone:
+    """The zone without daylight saving."""
+    return timezone(min(_seasons(zone, year)))
+
+
+def meaning(name: str, zone: tzinfo | None, year: int) -> tuple[timezone, bool] | None:
+    """What a name such as CST stands for near the zone, and whether that is beyond doubt."""
+    hours = MEANINGS.get(name, ())
+    if zone is not None:
+        for month in (1, 7):
+            if (zone.tzname(day := datetime(year, month, 15)) or "").lower() == name:
+                return timezone(zone.utcoffset(day) or timedelta()), True
+        here = [offset / timedelta(hours=1) for offset in _seasons(zone, year)]
+        distance = {value: min(abs(value - own) for own in here) for value in hours}
+        if near := [
+            value for value in sorted(hours, key=distance.__getitem__) if distance[value] < 5
+        ]:
+            return fixed(near[0] * HOUR), len(hours) == 1 or distance[near[0]] == 0
+    return (fixed(hours[0] * HOUR), len(hours) == 1) if hours else None
+
+
+def named_in(header: str, zone: tzinfo | None, year: int) -> tuple[str, list[tzinfo]]:
+    """The zone that a header names, and what it may mean, with the likeliest first.
+
+    Markets write CET for a clock that changes in summer, and EST for one that does not.
+    """
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z]{2})|_", " ", header).lower().replace("\u2212", "-")
+    for path in re.findall(r"[A-Za-z]+(?:/[A-Za-z_+\d-]+)+", header):
+        if "/" in _zones().get(path.lower(), ""):
+            return path, [parse_zone(path)]
+    if offset := re.search(rf"(?:utc|gmt|\() ?{_OFFSET}", spaced):
+        with suppress(ValueError):
+            return offset[0].strip("(").upper(), [parse_zone(offset[0].strip("(").replace(" ", ""))]
+    # "et" and "west" are words too, so a name must stand in brackets or at an end.
+    places = [*re.findall(r"[(\[]([^)\]]*)", spaced), *re.findall(r"[a-z/]{3,}$|^gmt|^utc", spaced)]
+    places += re.findall(r"\b(?:utc|gmt|[ecmp]t$)", spaced)
+    is_standard = re.search(r"\b(standard|lst)\b", spaced) is not None
+    for place in places:
+        for region, names in REGIONS.items():
+            if name := re.search(rf"\b({names})\b", place):
+                changing, steady = ZoneInfo(region), standard(ZoneInfo(region), year)
+                either: list[tzinfo] = [changing] if "/" in name[0] else [changing, steady]
+                return name[0].upper(), [steady] if is_standard else either
+        for word in re.findall("[a-z]+", place):
+            if word in MEANINGS and (meant := meaning(word, zone, year)):
+                offset_there = meant[0].utcoffset(None)
+                is_own = (
+                    zone and word not in ("utc", "gmt") and offset_there in _seasons(zone, year)
+                )
+                return word.upper(), [meant[0], zone] if zone and is_own else [meant[0]]
+        if f"({place})" in spaced and (city := _city(place.removesuffix(" time"))):
+            return place.title(), [ZoneInfo(city)]
+    return ("standard time", [standard(zone, year)]) if is_standard and zone else ("", [])
+
+
+def offsets_at(instants: np.ndarray, zone: tzinfo) -> np.ndarray:
+    """The zone's offset at each instant."""
+    return _by_quarter_hour(instants, zone, lambda t: t.replace(tzinfo=UTC).astimezone(zone))
+
+
+def offsets_on(wall: np.ndarray, zone: tzinfo) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets of clock times that come in this order, and which of them the zone skips.
+
+    A repeated time is its second pass once it has been seen, or the clock has stepped back.
+    """
+    offset = _by_quarter_hour(wall, zone, lambda t: t.replace(tzinfo=zone))
+    later = _by_quarter_hour(wall, zone, lambda t: t.replace(tzinfo=zone, fold=1))
+    skipped, repeated = offset < later, np.flatnonzero(offset > later)
+    newest_first = np.sign(np.diff(wall)).sum() < 0
+    latest: dict[int, int] = {}
+    for row in repeated[::-1] if newest_first else repeated:
+        day = wall[row] // DAY
+        if day in latest and wall[row] <= latest[day]:
+            offset[row] = later[row]
+        latest[day] = max(latest.get(day, wall[row]), wall[row])
+    return offset, skipped
+
+
+def moment(instant: float, offset: float | None = None) -> datetime:
+    """The time at an offset, or on a clock that has no zone."""
+    wall = UNIX_EPOCH + timedelta(seconds=float(instant + (offset or 0)))
+    return wall if offset is None else wall.replace(tzinfo=fixed(offset))
+
+
+def seconds(wall: datetime) -> int:
+    return round((wall.replace(tzinfo=None) - UNIX_EPOCH).total_seconds())
+
+
+def duration(length: float) -> str:
+    size, unit = next(p for p in ((HOUR, "h"), (60, "min"), (1, "s")) if length % p[0] == 0)
+    return f"{length / size:g} {unit}"
+
+
+def _by_quarter_hour(
+    times: np.ndarray, zone: tzinfo, localise: Callable[[datetime], datetime]
+) -> np.ndarray:
+    if (steady := zone.utcoffset(None)) is not None:
+        return np.full(len(times), int(steady.total_seconds()))
+    quarters, place = np.unique(times // 900 * 900, return_inverse=True)
+    offsets = [localise(wall).utcoffset() for wall in quarters.astype("M8[s]").tolist()]
+    return np.array(offsets, "m8[s]").astype(np.int64)[place]
+
+
+def _seasons(zone: tzinfo, year: int) -> list[timedelta]:
+    return [zone.utcoffset(datetime(year, month, 15)) or timedelta() for month in (1, 7)]
+
+
+def _city(name: str) -> str | None:
+    ending = "/" + name.replace(" ", "_")
+    found = sorted(zone for key, zone in _zones().items() if key.endswith(ending))
+    return next((zone for zone in found if not zone.startswith("Etc")), None)
+
+
+@cache
+def _zones() -> dict[str, str]:
+    return {name.lower(): name for name in available_timezones()}
