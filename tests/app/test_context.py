@@ -57,7 +57,7 @@ def test_a_dispatch_for_frozen_taps_is_replayed_live(tmp_path, holds):
     _, printed, page = told(make_case(tmp_path, REGULATED, profiles={"load": [0.3, 0.3]}, **limits))
     assert ("Every limit holds" in printed) == ("Every limit holds" in page) == holds
     assert ("controls live, this dispatch breaks a limit in 2 of 2 steps" in printed) != holds
-    assert ("also holds with them live" in printed) == holds
+    assert ("also hold with them live" in printed) == holds
 
 
 def test_controls_that_are_off_stay_off(tmp_path):

@@ -171,9 +171,9 @@ def test_controls_are_live_where_the_file_has_them_on(tmp_path):
     (tmp_path / "off").mkdir()
     frozen, _ = start(tmp_path / "off", REGULATOR + "set controlmode=off")
     assert frozen.controls == "settled"
-    # The regulator is what keeps the bus within its limits.
-    assert list(frozen.settings.voltage_limits_by_bus) == ["end"]
-    assert not case.settings.voltage_limits_by_bus
+    # The regulator is what keeps the bus above its lower limit.
+    live_low, frozen_low = (c.settings.voltage_limits_by_bus["end"][0] for c in (case, frozen))
+    assert frozen_low < live_low == 0.95
 
 
 def test_long_shapes_give_one_day_unless_more_is_asked_for(tmp_path):
