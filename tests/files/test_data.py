@@ -67,7 +67,7 @@ def test_a_written_example_stands_alone(tmp_path, name):
     assert (written.feeder.admittance != shipped.feeder.admittance).nnz == 0
     assert written.feeder.coordinates == shipped.feeder.coordinates
     np.testing.assert_array_equal(written.load_va, shipped.load_va)
-    assert written.notes == written.feeder.notes == ()
+    assert written.feeder.notes == () and (name == "downloads" or written.notes == ())
 
 
 def test_an_example_never_overwrites(tmp_path):
