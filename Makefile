@@ -1,12 +1,13 @@
 # Every target sets up .venv by itself. It needs Python 3.11 or later: make PYTHON=python3.12 ...
 PYTHON ?= python3
+JOBS ?= 2
 READY := .venv/.installed
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 export DVC_NO_ANALYTICS := 1
 # Modules are compiled on first import and not at install, which is quicker only if Python keeps them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help setup quick repro test lint html bench deps lock
+.PHONY: help setup quick repro test lint html bench lock
 
 help:  ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-6s %s\n", $$1, $$2}' Makefile
@@ -16,25 +17,23 @@ setup: $(READY)  ## Install the pinned packages and the project into .venv
 quick: $(READY)  ## Run every stage and notebook at a small scale, in build/quick
 	.venv/bin/python scripts/quick.py build/quick
 
-repro: $(READY)  ## Run the stale stages at the paper's scale; FORCE=1 runs them all
-	.venv/bin/dvc repro $(if $(FORCE),--force)
+repro: $(READY)  ## Run the stale stages at the paper's scale, JOBS at once; FORCE=1 runs them all
+	.venv/bin/python scripts/repro.py --jobs $(JOBS) $(if $(FORCE),--force)
 
 test: $(READY)  ## Run the tests
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 .venv/bin/python -m pytest -n 2 --dist loadfile
 
-lint: $(READY)  ## Check style, formatting and types
+lint: $(READY)  ## Check style, formatting, types and the direction of imports
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy lib
+	.venv/bin/lint-imports --no-cache
 
 html: $(READY)  ## Turn the executed notebooks into linked pages, in build/html
 	.venv/bin/python scripts/pages.py build/html
 
 bench: $(READY)  ## Time the methods side by side
 	.venv/bin/python benchmarks/run.py
-
-deps: $(READY)  ## Rewrite each stage's list of modules in dvc.yaml from the imports
-	.venv/bin/python scripts/stage_deps.py
 
 lock:  ## Renew requirements.lock and environment.yml from pyproject.toml (needs uv)
 	printf 'hatchling\neditables\n' | uv pip compile pyproject.toml - --all-extras --universal \

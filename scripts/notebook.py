@@ -1,59 +1,69 @@
-"""Execute notebooks/NAME.ipynb with papermill into notebooks/executed/NAME.ipynb.
+"""Run one stage: execute notebooks/NAME.ipynb with papermill into notebooks/executed/.
 
-Usage: python scripts/notebook.py NAME
+Usage: python scripts/notebook.py NAME [KEY=VALUE ...] [--as COPY]
 
-The notebook gets the sections of params.yaml that its parameters cell names. In the executed copy,
-a cell tagged `prose` becomes the text that it printed, and the record of when it ran is dropped.
+The notebook gets its section of params.yaml and the given values, and overwrites its committed
+outputs. The executed copy keeps all code, and drops what belongs to this run on this machine.
 """
 
+import argparse
+import os
 import sys
 from pathlib import Path
+from typing import Any
 
 import nbformat
 import papermill
 import yaml
+from papermill.translators import PythonTranslator
 
-LARGEST_BYTES = 2_000_000
 
-
-def execute(name: str) -> None:
-    source, target = Path(f"notebooks/{name}.ipynb"), Path(f"notebooks/executed/{name}.ipynb")
-    target.parent.mkdir(exist_ok=True)
+def execute(name: str, values: dict[str, Any], copy: str) -> None:
+    source, target = Path(f"notebooks/{name}.ipynb"), Path(f"notebooks/executed/{copy}.ipynb")
+    target.parent.mkdir(parents=True, exist_ok=True)
     params = yaml.safe_load(Path("params.yaml").read_text(encoding="utf-8"))
-    wanted = {section: params[section] for section in papermill.inspect_notebook(source)}
+    parameters, declared = params.get(name, {}) | values, papermill.inspect_notebook(source)
+    if unknown := parameters.keys() - declared.keys():
+        sys.exit(f"{source} has no parameter {', '.join(sorted(unknown))}")
+    this_run = {"overwrite": True} | ({"dask": params["dask"]} if "dask" in declared else {})
     notebook = papermill.execute_notebook(
         source,
         target,
-        parameters=wanted,
+        parameters=parameters | this_run,
         kernel_name="python3",
         progress_bar=False,
         request_save_on_cell_execute=False,
         extra_arguments=["--log-level=CRITICAL"],
     )
-    nbformat.write(for_reading(notebook), target)
-    if target.stat().st_size > LARGEST_BYTES:
-        sys.exit(f"{target} is over {LARGEST_BYTES / 1e6:g} MB, which GitHub is slow to show")
+    nbformat.write(for_reading(notebook, parameters), target)
 
 
-def for_reading(notebook: nbformat.NotebookNode) -> nbformat.NotebookNode:
-    cells = []
+def for_reading(
+    notebook: nbformat.NotebookNode, parameters: dict[str, Any]
+) -> nbformat.NotebookNode:
+    """Run All on this copy repeats the experiment, and overwrites nothing."""
     for number, cell in enumerate(notebook.cells):
-        tags, outputs = cell.metadata.get("tags", []), cell.get("outputs", [])
-        # Warnings name files of the machine. They belong in the log, where someone will act.
-        for output in outputs:
-            if output.get("name") == "stderr":
-                print(output.text, file=sys.stderr)
-        outputs = [output for output in outputs if output.get("name") != "stderr"]
-        if "prose" in tags:
-            text = "\n\n".join(output.data["text/markdown"] for output in outputs)
-            cell = nbformat.v4.new_markdown_cell(text)
-        elif cell.cell_type == "code":
-            cell.outputs = outputs
+        tags = cell.metadata.get("tags", [])
         cell.id, cell.metadata = f"cell-{number}", {"tags": tags} if tags else {}
-        cells.append(cell)
+        if "injected-parameters" in tags:
+            cell.source = PythonTranslator.codify(parameters, "The pipeline's values").strip()
+        if "prose" in tags:
+            cell.metadata["jupyter"] = {"source_hidden": True}
+        # Warnings name files of the machine. They belong in the log, where someone will act.
+        for output in [out for out in cell.get("outputs", []) if out.get("name") == "stderr"]:
+            print(output.text, file=sys.stderr)
+            cell.outputs.remove(output)
     metadata = {"kernelspec": notebook.metadata.kernelspec, "language_info": {"name": "python"}}
-    return nbformat.v4.new_notebook(cells=cells, metadata=metadata)
+    return nbformat.v4.new_notebook(cells=notebook.cells, metadata=metadata)
 
 
 if __name__ == "__main__":
-    execute(sys.argv[1])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("name")
+    parser.add_argument("values", nargs="*", metavar="KEY=VALUE")
+    parser.add_argument("--as", dest="copy")
+    arguments = parser.parse_args()
+    pairs = (value.split("=", 1) for value in arguments.values)
+    given = {key: yaml.safe_load(value) for key, value in pairs}
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+    execute(arguments.name, given, arguments.copy or arguments.name)

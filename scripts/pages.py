@@ -1,4 +1,4 @@
-"""Turn the executed notebooks into linked HTML pages.
+"""Turn the executed notebooks into linked HTML pages, without the code that only writes prose.
 
 Usage: python scripts/pages.py FOLDER [EXECUTED_NOTEBOOKS_FOLDER]
 """
@@ -9,6 +9,7 @@ from pathlib import Path
 
 import nbformat
 from nbconvert import HTMLExporter
+from traitlets.config import Config
 
 LINK_TO_NOTEBOOK = re.compile(r"\]\((\w+)\.ipynb")
 
@@ -33,7 +34,8 @@ def write_pages(folder: Path, executed: Path) -> None:
         pages[name] = nbformat.reads(text, 4)
 
     folder.mkdir(parents=True, exist_ok=True)
-    exporter = HTMLExporter(exclude_input_prompt=True, exclude_output_prompt=True)
+    hidden = {"TagRemovePreprocessor": {"enabled": True, "remove_input_tags": {"prose"}}}
+    exporter = HTMLExporter(Config(hidden), exclude_input_prompt=True, exclude_output_prompt=True)
     for name, notebook in pages.items():
         page, _ = exporter.from_notebook_node(
             notebook, {"metadata": {"name": titles.get(name, name)}}

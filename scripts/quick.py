@@ -20,8 +20,6 @@ def copy_project(folder: Path) -> None:
         shutil.copytree(ROOT / name, folder / name, ignore=skipped, dirs_exist_ok=True)
     for name in ("dvc.yaml", ".dvcignore"):
         shutil.copy(ROOT / name, folder)
-    (folder / "figures").mkdir(exist_ok=True)
-    shutil.copy(ROOT / "figures" / "README.md", folder / "figures")
     (folder / ".dvc").mkdir(exist_ok=True)
     config = (ROOT / ".dvc" / "config").read_text().replace("[core]", "[core]\n    no_scm = true")
     (folder / ".dvc" / "config").write_text(config)
@@ -34,30 +32,12 @@ def copy_project(folder: Path) -> None:
     (folder / "params.yaml").write_text(yaml.safe_dump(params, sort_keys=False))
 
 
-def run_dvc(folder: Path, *commands: list[str]) -> None:
-    """Run DVC commands side by side."""
-    dvc = [sys.executable, "-m", "dvc", "--wait-for-lock"]
-    running = [subprocess.Popen([*dvc, *words], cwd=folder) for words in commands]
-    codes = [process.wait() for process in running]
-    if any(codes):
-        sys.exit(f"`dvc {commands[0][0]}` failed in {folder}")
-
-
-def reproduce(folder: Path) -> None:
-    """At this scale start-up outweighs solving, so two stages run at once in place of Dask."""
-    stages = yaml.safe_load((folder / "dvc.yaml").read_text())["stages"]
-    solving = [name for name, stage in stages.items() if "studies" in stage["cmd"]]
-    notebooks = [name for name in stages if name not in solving and "metrics" not in stages[name]]
-    for group in (solving, notebooks):
-        run_dvc(folder, *(["repro", "--single-item", *group[lane::2]] for lane in (0, 1)))
-    run_dvc(folder, ["repro"])
-    run_dvc(folder, ["status", "--quiet"])
-
-
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     copy_project(folder)
-    reproduce(folder)
+    for command in (["scripts/repro.py"], ["-m", "dvc", "status", "--quiet"]):
+        if subprocess.run([sys.executable, *command], cwd=folder).returncode:
+            sys.exit(f"`python {' '.join(command)}` failed in {folder}")
     print(
         f"\nThe small-scale run is done. Start at {folder}/figures/README.md, or read the notebooks"
         f"\nin {folder}/notebooks/executed. The results at the paper's scale are in figures/."

@@ -1,1 +1,1 @@
-"""What the notebooks share: one style, and one way to publish a figure, table or claim."""
+"""What the notebooks share: one style, one way to publish, and one way to run solves."""

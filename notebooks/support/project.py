@@ -1,45 +1,40 @@
-"""Where a run of the pipeline finds its parameters and keeps its results."""
+"""Where a notebook reads and writes."""
 
-from collections.abc import Iterable, Mapping
+import hashlib
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
-import yaml
 
-from derdispatch.errors import InputError
+import derdispatch
 
-Tables = Mapping[str, pd.DataFrame]
-
-
-def project_root() -> Path:
-    """The nearest folder with a params.yaml: the checkout, or the copy that `make quick` uses."""
-    here = Path.cwd()
-    for folder in (here, *here.parents):
-        if (folder / "params.yaml").is_file():
-            return folder
-    raise InputError(f"no params.yaml in {here} or above it: run this inside the repository")
+ROOT = Path(__file__).resolve().parents[2]
 
 
-def read_params(section: str) -> Any:
-    return yaml.safe_load((project_root() / "params.yaml").read_text(encoding="utf-8"))[section]
+def output_root(overwrite: bool) -> Path:
+    """The folder that gets figures/ and results/: the project's own only if asked."""
+    return ROOT if overwrite else ROOT / "build" / "by-hand"
 
 
-def write_results(stage: str, parts: Iterable[Tables]) -> None:
-    """Stack the tables of one name from all parts into results/<stage>/<name>.csv."""
-    stacks: dict[str, list[pd.DataFrame]] = {}
-    for part in parts:
-        for name, table in part.items():
-            stacks.setdefault(name, []).append(table)
-    folder = project_root() / "results" / stage
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, stack in stacks.items():
-        rows = [row for table in stack for row in table.to_dict("records")]
-        pd.DataFrame(rows).to_csv(
-            folder / f"{name}.csv", index=False, float_format="%.9g", lineterminator="\n"
-        )
+def write_text(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8", newline="\n")
 
 
-def read_result(stage: str, name: str) -> pd.DataFrame:
-    path = project_root() / "results" / stage / f"{name}.csv"
-    return pd.read_csv(path, dtype=dict.fromkeys(("bus", "from_bus", "to_bus", "node"), str))
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    write_text(path, table.to_csv(index=False, float_format="%.9g", lineterminator="\n"))
+
+
+def read_hours(source: str, method: str, cases: list[str]) -> pd.DataFrame:
+    """The steps that 05a_one_hour left under `source`, a folder of results."""
+    paths = [ROOT / source / "hour" / method / f"{case}.csv" for case in cases]
+    return pd.concat(map(pd.read_csv, paths), ignore_index=True)
+
+
+def checksum(*paths: Path) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:16]
+
+
+def journal_folder(run: str) -> Path:
+    """Where an interrupted run keeps its steps. Other code starts afresh, as does another case."""
+    code = sorted(Path(derdispatch.__file__).parent.rglob("*.py"))
+    return ROOT / "build" / "journals" / f"{run}-{checksum(*code)}"

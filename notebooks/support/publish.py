@@ -10,10 +10,11 @@ import pandas as pd
 from IPython.display import Image, Markdown, display
 from matplotlib.figure import Figure
 
-from support.project import project_root
+from support.project import checksum, output_root, write_table, write_text
 from support.style import use_style
 
 SCREEN_PIXELS_PER_INCH = 125
+MAIN_READING = "our set-up"
 
 
 def say(text: str) -> None:
@@ -50,8 +51,10 @@ def show(table: pd.DataFrame, form: str = ".3g") -> None:
     display(Markdown(markdown(table, form)))
 
 
-def verdict(tests: Iterable[bool]) -> str:
+def verdict(tests: Iterable[bool] | None) -> str:
     """The one rule of the ledger. A claim has one test for each case or point that it covers."""
+    if tests is None:
+        return "depends on the machine"
     passed = [bool(test) for test in tests]
     if not passed:
         return "not tested"
@@ -61,55 +64,97 @@ def verdict(tests: Iterable[bool]) -> str:
 
 
 class Publisher:
-    """The outputs of one notebook."""
+    """The outputs of one notebook. Its findings list them for the ledger and the gallery."""
 
-    def __init__(self, notebook: str) -> None:
+    def __init__(self, notebook: str, overwrite: bool) -> None:
         use_style()
-        self.notebook = notebook
-        self.folder = project_root() / "figures"
-        self.folder.mkdir(exist_ok=True)
-        self._claims: dict[str, dict[str, str]] = {}
-        self._metrics: dict[str, float | None] = {}
+        self._notebook, self._root = notebook, output_root(overwrite)
+        self._figures = self._root / "figures"
+        self._figures.mkdir(parents=True, exist_ok=True)
+        kinds = "claims", "errata", "exhibits", "metrics"
+        self._findings: dict[str, dict[str, Any]] = {kind: {} for kind in kinds}
+        self._write_findings()
 
-    def figure(self, figure: Figure, name: str) -> None:
+    def results(self, **tables: pd.DataFrame) -> None:
+        """Keep what was computed, as results/<notebook>/<name>.csv."""
+        for name, table in tables.items():
+            write_table(self._root / "results" / self._notebook / f"{name}.csv", table)
+
+    def figure(self, figure: Figure, name: str, caption: str) -> None:
         # Without a date, the same figure gives the same bytes.
-        figure.savefig(self.folder / f"{name}.pdf", metadata={"CreationDate": None})
-        figure.savefig(picture := self.folder / f"{name}.png")
+        figure.savefig(self._figures / f"{name}.pdf", metadata={"CreationDate": None})
+        figure.savefig(picture := self._figures / f"{name}.png")
         plt.close(figure)
         width = round(figure.get_figwidth() * SCREEN_PIXELS_PER_INCH)
         display(Image(picture.read_bytes(), width=width, alt=name.replace("_", " ")))
+        self._exhibit(name, caption, ["png", "pdf"])
 
-    def table(self, table: pd.DataFrame, name: str, form: str = ".2f") -> None:
+    def table(self, table: pd.DataFrame, name: str, caption: str, form: str = ".2f") -> None:
         """Text between dollar signs is mathematics, in Markdown and in LaTeX."""
-        latex = table.map(_latex).rename(columns=_latex)
+        latex, note = table.map(_latex).rename(columns=_latex), _one_line(caption)
         texts = {
+            "md": f"{markdown(table, form)}\n\n{note}\n",
             "csv": table.to_csv(index=False, float_format=f"%{form}", lineterminator="\n"),
-            "md": markdown(table, form) + "\n",
-            "tex": latex.to_latex(index=False, float_format=f"%{form}", na_rep="--"),
+            "tex": latex.to_latex(
+                index=False, float_format=f"%{form}", na_rep="--", caption=_latex(note)
+            ),
         }
         for suffix, text in texts.items():
-            (self.folder / f"{name}.{suffix}").write_text(text, encoding="utf-8", newline="\n")
+            write_text(self._figures / f"{name}.{suffix}", text)
         show(table, form)
+        self._exhibit(name, caption, list(texts))
 
-    def claim(self, claim: str, *, paper: str, ours: str, rule: str, tests: Iterable[bool]) -> None:
-        """Judge one of the paper's claims and enter it in the ledger."""
+    def claim(
+        self,
+        claim: str,
+        *,
+        paper: str,
+        ours: str,
+        rule: str,
+        tests: Iterable[bool] | None,
+        reading: str = MAIN_READING,
+        counted: bool = True,
+    ) -> None:
+        """Judge one of the paper's claims under one reading. The ledger counts one reading of each.
+
+        A claim about seconds has no `tests`: it is measured, and not judged.
+        """
         judged = verdict(tests)
-        entry = {"claim": claim, "paper": paper, "ours": ours, "verdict": judged}
-        self._claims[claim] = entry | {"notebook": self.notebook, "rule": rule}
-        self._write_findings()
-        say(f"> **{claim}: {judged}.**  \n> Paper: {paper}.  \n> Ours: {ours}.  \n> Test: {rule}.")
+        entry = {"claim": claim, "reading": reading, "paper": paper, "ours": ours}
+        entry |= {"verdict": judged, "test": rule}
+        self._enter("claims", f"{claim}; {reading}", entry | {"counted": counted})
+        lines = f"**{claim}: {judged}**", f"Reading: {reading}", f"Paper: {paper}", f"Ours: {ours}"
+        say("  \n".join(f"> {line}." for line in (*lines, f"Test: {rule}")))
+
+    def erratum(self, where: str, *, printed: str, meant: str, evidence: str) -> None:
+        """A slip in the paper's text, which leaves its argument standing."""
+        entry = {"where": where, "printed": printed, "meant": meant, "evidence": evidence}
+        self._enter("errata", where, entry)
+        lines = f"**Erratum: {where}**", f"Printed: {printed}", f"Meant: {meant}"
+        say("  \n".join(f"> {line}." for line in (*lines, f"Evidence: {evidence}")))
 
     def metrics(self, **numbers: float) -> None:
         """Headline numbers, for `dvc metrics show`."""
         for name, number in numbers.items():
-            self._metrics[name] = None if pd.isna(number) else float(f"{number:.4g}")
+            self._enter("metrics", name, None if pd.isna(number) else float(f"{number:.4g}"))
+
+    def _exhibit(self, name: str, caption: str, suffixes: list[str]) -> None:
+        files = [f"{name}.{suffix}" for suffix in suffixes]
+        checksums = {file: checksum(self._figures / file) for file in files}
+        self._enter("exhibits", name, {"caption": _one_line(caption), "files": checksums})
+        say(f"<small>{_one_line(caption)}</small>")
+
+    def _enter(self, kind: str, key: str, entry: Any) -> None:
+        self._findings[kind][key] = entry
         self._write_findings()
 
     def _write_findings(self) -> None:
-        path = project_root() / "results" / "findings" / f"{self.notebook}.json"
-        path.parent.mkdir(parents=True, exist_ok=True)
-        findings = {"claims": list(self._claims.values()), "metrics": self._metrics}
-        path.write_text(json.dumps(findings, indent=2) + "\n", encoding="utf-8", newline="\n")
+        path = self._root / "results" / "findings" / f"{self._notebook}.json"
+        write_text(path, json.dumps(self._findings, indent=2) + "\n")
+
+
+def _one_line(text: str) -> str:
+    return " ".join(text.split())
 
 
 def _latex(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Run independent solves through Dask, each on one thread."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -28,40 +29,44 @@ def run_all(
     """`function(**task)` for each task, in order.
 
     The tasks go to the cluster at the address `scheduler`, or else to `workers` local processes.
-    With one worker they run in this process. Dask gives a lost worker's tasks to the others.
+    With one worker or one task they run in this process. Dask gives a lost worker's tasks to the
+    others.
     """
-    if scheduler is None and workers == 1:
-        return [_on_one_thread(function, task) for task in tasks]
+
+    def on_one_thread(task: Mapping[str, Any]) -> Result:
+        with threadpool_limits(1):
+            return function(**task)
+
+    if not isinstance(workers, int) or workers < 1:
+        raise InputError(f"dask.workers: {workers!r} is not a whole number above 0")
+    if scheduler is None and min(workers, len(tasks)) <= 1:
+        return [on_one_thread(task) for task in tasks]
     with _client(scheduler, workers) as client:
         futures = [
-            client.submit(_on_one_thread, function, task, pure=False, priority=-order)
+            client.submit(on_one_thread, task, pure=False, priority=-order)
             for order, task in enumerate(tasks)
         ]
         return client.gather(futures)
 
 
-def _on_one_thread(function: Callable[..., Result], task: Mapping[str, Any]) -> Result:
-    with threadpool_limits(1):
-        return function(**task)
-
-
 @contextmanager
 def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
+    import cloudpickle
     import dask
     from distributed import Client, LocalCluster
 
+    # Workers have the library, but not this folder.
+    cloudpickle.register_pickle_by_value(sys.modules[__package__])
     if scheduler is not None:
         try:
             client = Client(scheduler, timeout=CONNECT_SECONDS)
         except (OSError, ValueError) as error:
             raise InputError(
-                f"params.yaml, dask.scheduler: no Dask scheduler answers at {scheduler} ({error})"
+                f"dask.scheduler: no Dask scheduler answers at {scheduler} ({error})"
             ) from error
         with client:
             yield client
         return
-    if not isinstance(workers, int) or workers < 1:
-        raise InputError(f"params.yaml, dask.workers: {workers!r} is not a whole number above 0")
     with (
         dask.config.set(LOCAL_CLUSTER),
         LocalCluster(

@@ -1,17 +1,14 @@
-"""The paper's Table II as cases, and one checked solve of a case."""
+"""One checked solve of a case, and its result as a row of a table."""
 
-from collections.abc import Mapping
 from time import perf_counter
 from typing import Any
 
 import xarray as xr
 
-from derdispatch.app.scenario import PAPER_CASES, paper_case
 from derdispatch.model.case import Case
-from derdispatch.model.dispatch import Method, Solution
+from derdispatch.model.dispatch import Method
 from derdispatch.planning.judge import to_dataset
 
-CASE_NAMES = tuple(name.upper() for name in PAPER_CASES)
 _HEADLINE = (
     "method",
     "status",
@@ -25,23 +22,14 @@ _HEADLINE = (
 )
 
 
-def named_case(name: str, horizon_steps: int, receding_steps: int = 1, **settings: Any) -> Case:
-    """Case LL, HL, LH or HH, with profiles that leave each receding step a full horizon."""
-    load, solar = PAPER_CASES[name.lower()]
-    case = paper_case(load, solar, minutes=horizon_steps + receding_steps)
-    return case.with_settings(horizon_steps=horizon_steps, **settings)
-
-
-def solved(method: Method, case: Case) -> tuple[Solution, xr.Dataset]:
-    """A method's own answer, and the result of replaying it."""
+def solved(method: Method, case: Case) -> xr.Dataset:
+    """The method's answer, replayed in a power flow and judged."""
     started = perf_counter()
-    solution = method.solve(case)
-    result = to_dataset(case, solution)
-    result.attrs["solve_seconds"] = perf_counter() - started
-    return solution, result
+    result = to_dataset(case, method.solve(case))
+    return result.assign_attrs(solve_seconds=perf_counter() - started)
 
 
-def headline(result: xr.Dataset) -> Mapping[str, Any]:
-    """A result as one row of a table, with the single numbers that its method added."""
+def headline(result: xr.Dataset) -> dict[str, Any]:
+    """The main attributes, with the single numbers that the method added."""
     added = {str(name): value.item() for name, value in result.items() if value.ndim == 0}
     return {name: result.attrs[name] for name in _HEADLINE} | added

@@ -39,16 +39,27 @@ PAPER_SETTINGS = Settings(
 )
 
 
-def paper_fleet(feeder: Feeder, seed: int = FLEET_SEED, nodes: int = 16) -> pd.DataFrame:
-    """One unit on each phase of buses drawn from those numbered 1 to 114 in IEEE-123."""
+def paper_fleet(
+    feeder: Feeder, seed: int = FLEET_SEED, nodes: int = 16, ratings_for_each: str = "phase"
+) -> pd.DataFrame:
+    """One unit on each phase of buses drawn from those numbered 1 to 114 in IEEE-123.
+
+    The paper's ratings are those of each "phase", or a "bus" shares them among its phases.
+    """
+    if ratings_for_each not in ("phase", "bus"):
+        raise ValueError(f"ratings are for each 'phase' or 'bus', not {ratings_for_each!r}")
     candidates = sorted({int(bus) for bus in feeder.node_bus if bus.isdigit() and int(bus) <= 114})
     buses = np.sort(np.random.RandomState(seed).choice(candidates, nodes, replace=False))
-    return pd.DataFrame(
+    fleet = pd.DataFrame(
         {"name": f"der{bus}{phase}", "bus": bus, "phase": phase} | PAPER_UNIT
         for bus in map(str, buses)
         for number, phase in enumerate("abc", start=1)
         if (bus, number) in feeder.node_index
     )
+    if ratings_for_each == "bus":
+        ratings = ["pv_kva", "battery_kva", "battery_kw", "battery_kwh"]
+        fleet[ratings] = fleet[ratings].div(fleet.groupby("bus").bus.transform("size"), axis=0)
+    return fleet
 
 
 def paper_profiles(
@@ -91,6 +102,25 @@ def paper_case(
     """The paper's IEEE-123 study at any level of load and solar. The defaults are case HH."""
     feeder = read_feeder(feeder_path("ieee123"), "nominal")
     return _case(feeder, paper_fleet(feeder, seed), paper_profiles(load, solar, minutes))
+
+
+def named_case(name: str, horizon_steps: int, receding_steps: int = 1, solar: float = 1.0) -> Case:
+    """Case LL, HL, LH or HH, with profiles that leave each receding step a full horizon.
+
+    `solar` scales the case's own level.
+    """
+    if name.lower() not in PAPER_CASES:
+        raise ValueError(f"the cases are {', '.join(PAPER_CASES).upper()}, not {name!r}")
+    load, level = PAPER_CASES[name.lower()]
+    case = paper_case(load, solar * level, minutes=horizon_steps + receding_steps)
+    return case.with_settings(horizon_steps=horizon_steps)
+
+
+def three_bus_case() -> Case:
+    """A feeder small enough to write out by hand, with two units, for a day in hours."""
+    feeder = read_feeder(feeder_path("three-bus", "feeder"), "nominal")
+    sites = [{"name": f"der{phase}", "bus": "2", "phase": phase} | PAPER_UNIT for phase in "ac"]
+    return _case(feeder, pd.DataFrame(sites), daily_profiles())
 
 
 def scd_case(pv_kva: float = 600.0, load: float = 0.5, solar: float = 1.0) -> Case:
