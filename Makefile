@@ -46,5 +46,5 @@ $(READY): requirements.lock pyproject.toml
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install --quiet --no-deps --no-compile --requirement requirements.lock
 	.venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
-	.venv/bin/python -c "import numba, scipy.sparse.linalg, seaborn, xarray"
+	.venv/bin/python -c "import seaborn, xarray, derdispatch.methods.certified.method"  # compiles them
 	touch $@

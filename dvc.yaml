@@ -34,7 +34,7 @@ stages:
         - notebooks/executed/${item}.ipynb: *git
 
   product: # these need the method `certified` too
-    foreach: [05b_other_readings]
+    foreach: [05b_other_readings, 11_regulators, 12_forecast_error]
     do: &product
       <<: *paper
       deps: ["notebooks/${item}.ipynb", notebooks/support, data/feeders, data/profiles, data/fleets,

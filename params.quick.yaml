@@ -15,3 +15,5 @@ hour: { cases: &cases [HH], steps: 2, nlp_steps: 2 }
 09_beyond_the_paper: { cases: *cases, horizon_steps: 1, placements: 2 }
 10_methods: { cases: *cases }
 10a_scaling: { steps: 1, horizons: [1, 3], der_buses: [4, 8], feeder_buses: [20, 40] }
+11_regulators: { examples: [ieee13-day], proof: quick }
+12_forecast_error: { steps: 3, margins: [0, 0.4] }

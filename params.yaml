@@ -36,3 +36,5 @@ hour: # DVC runs 05a_one_hour for each of these cases and each method
   horizons: [4, 10, 30, 100, 300]
   der_buses: [4, 8, 16, 32, 64]
   feeder_buses: [30, 100, 300, 1000, 3000]
+11_regulators: { examples: [ieee13-day, ieee123-day], proof: tight }
+12_forecast_error: { steps: 36, margins: [0, 0.1, 0.2, 0.4, 0.6] }

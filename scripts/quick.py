@@ -35,7 +35,7 @@ def copy_project(folder: Path) -> None:
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     copy_project(folder)
-    for command in (["scripts/repro.py"], ["-m", "dvc", "status", "--quiet"]):
+    for command in (["scripts/repro.py", "--crowded"], ["-m", "dvc", "status", "--quiet"]):
         if subprocess.run([sys.executable, *command], cwd=folder).returncode:
             sys.exit(f"`python {' '.join(command)}` failed in {folder}")
     print(

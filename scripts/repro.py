@@ -1,9 +1,9 @@
 """`dvc repro`, with several stages at once.
 
-Usage: python scripts/repro.py [--force] [--jobs N]
+Usage: python scripts/repro.py [--force] [--jobs N] [--crowded]
 
 Stages start in the order of dvc.yaml as their inputs become ready. One with `meta: {alone: true}`
-has the machine to itself. A failure holds up only the stages that need its outputs.
+has the machine to itself, unless --crowded. A failure holds up only the stages that need it.
 """
 
 import argparse
@@ -58,7 +58,7 @@ def run_stage(name: str, force: bool) -> bool:
     return not ended.returncode
 
 
-def reproduce(force: bool, jobs: int) -> None:
+def reproduce(force: bool, jobs: int, crowded: bool) -> None:
     started = time.perf_counter()
     with Repo() as repo:
         if not force and not repo.status():
@@ -66,7 +66,7 @@ def reproduce(force: bool, jobs: int) -> None:
             return
         stages, graph = repo.index.stages, repo.index.graph
     needs = {stage.name: {before.name for before in graph[stage]} for stage in stages}
-    alone = {stage.name for stage in stages if (stage.meta or {}).get("alone")}
+    alone = {stage.name for stage in stages if (stage.meta or {}).get("alone") and not crowded}
     print(f"Running {len(needs)} stages, {jobs} at a time.", flush=True)
     if left := schedule(needs, alone, jobs, partial(run_stage, force=force)):
         sys.exit(f"These stages failed, or need one that did: {', '.join(left)}")
@@ -77,4 +77,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--force", action="store_true", help="also run what is up to date")
     parser.add_argument("--jobs", type=int, default=2, help="stages at once")
+    parser.add_argument("--crowded", action="store_true", help="let no stage run alone")
     reproduce(**vars(parser.parse_args()))

@@ -3,16 +3,17 @@
 import pandas as pd
 import pytest
 
+import derdispatch
 from derdispatch.methods.certified.method import Certified
-from studies.hour import journal_folder, recede
+from support.project import journal_folder
 
 
-def test_an_interrupted_hour_goes_on(tmp_path, monkeypatch):
-    def run(folder):
-        method = "derdispatch.methods.certified.method:Certified"
-        return recede("HH", method, "losses", 2, 3, "opendss", tmp_path / folder)["steps"]
+def test_an_interrupted_hour_goes_on(run_cells, tmp_path, monkeypatch):
+    def run():
+        run_cells("05a_one_hour", method="certified", steps=3, horizon_steps=2, plant="opendss")
+        return pd.read_csv(tmp_path / "build/by-hand/results/hour/certified/HH.csv")
 
-    whole, solve, starts = run("whole"), Certified.solve, []
+    whole, solve, starts = run(), Certified.solve, []
 
     def interrupted_once(self, case):
         starts.append(case.start)
@@ -22,21 +23,18 @@ def test_an_interrupted_hour_goes_on(tmp_path, monkeypatch):
 
     monkeypatch.setattr(Certified, "solve", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
-        run("resumed")
-    resumed = run("resumed")
+        run()
+    resumed = run()
     assert starts == [0, 1, 2, 2]
     pd.testing.assert_series_equal(resumed.losses_kw, whole.losses_kw, rtol=1e-4)
+    assert not list((tmp_path / "build/journals").iterdir())
 
 
-def test_any_changed_input_starts_a_new_journal(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "data").mkdir()
-    files = {"params.yaml": "", "model.py": "a", "data/feeder.dss": "b"}
-    for name, text in (files | {"dvc.yaml": "stages: {hour: {deps: [model.py, data]}}"}).items():
-        (tmp_path / name).write_text(text)
-    folders = [journal_folder("hour", {"steps": steps}) for steps in (60, 60, 30)]
-    for name in ("model.py", "data/feeder.dss"):
-        (tmp_path / name).write_text("changed")
-        folders.append(journal_folder("hour", {"steps": 60}))
-    assert folders[0] == folders[1]
-    assert len(set(folders)) == 4
+def test_changed_code_starts_a_new_journal(tmp_path, monkeypatch):
+    monkeypatch.setattr(derdispatch, "__file__", str(tmp_path / "__init__.py"))
+    (tmp_path / "model").mkdir()
+    folders = []
+    for code in ("a", "a", "b"):
+        (tmp_path / "model" / "case.py").write_text(code)
+        folders.append(journal_folder("hour"))
+    assert folders[0] == folders[1] != folders[2]

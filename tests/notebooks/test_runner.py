@@ -1,4 +1,4 @@
-"""Dask gives the serial results, on a local cluster and on one that is already running."""
+"""Tasks run through Dask, on a local cluster and on one that is already running."""
 
 import json
 import os
@@ -8,24 +8,21 @@ import subprocess
 import sys
 import time
 
-import pandas as pd
 import pytest
 from distributed import Client
 
 from derdispatch.errors import InputError
-from studies import runner
-from studies.theorem import check_objective
+from support import runner
+from support.project import checksum
 from support.runner import run_all
 
-TASKS = [
-    {"objective": objective, "horizon_steps": 2, "soc_initial": [0.5]}
-    for objective in ("paper_losses", "voltage_deviation", "head_tracking")
-]
+TASKS = [{"size": size} for size in (1, 2, 3)]
 
 
 @pytest.fixture(scope="module")
-def serial():
-    return run_all(check_objective, TASKS, workers=1)
+def task():
+    """Like a notebook's function, it cannot be imported, and it uses `support`."""
+    return lambda size: (size**2, checksum(), os.getpid())
 
 
 @pytest.fixture
@@ -54,39 +51,39 @@ def cluster(tmp_path):
             process.wait()
 
 
-def assert_same(results, expected):
-    for result, table in zip(results, expected, strict=True):
-        pd.testing.assert_frame_equal(result["conditions"], table["conditions"], atol=1e-9)
+def assert_solved_elsewhere(results):
+    squares, checksums, processes = zip(*results, strict=True)
+    assert squares == (1, 4, 9) and set(checksums) == {checksum()}
+    assert os.getpid() not in processes
 
 
-def test_a_local_cluster_gives_the_serial_results(serial):
-    assert_same(run_all(check_objective, TASKS, workers=2), serial)
+def test_a_local_cluster_runs_the_tasks_in_order(task):
+    assert_solved_elsewhere(run_all(task, TASKS, workers=2))
 
 
-def test_a_running_cluster_gives_them_too_and_survives_a_killed_worker(cluster, serial, tmp_path):
+def test_a_running_cluster_does_too_and_survives_a_killed_worker(cluster, task, tmp_path):
     address, workers = cluster
-    assert_same(run_all(check_objective, TASKS, scheduler=address), serial)
 
-    def die_once(**task):
+    def die_once(size):
         # The third task of three starts on a worker that already holds a finished result.
-        if task == TASKS[-1] and not (tmp_path / "killed").exists():
+        if size == 3 and not (tmp_path / "killed").exists():
             (tmp_path / "killed").touch()
             os.kill(os.getpid(), signal.SIGKILL)
-        return check_objective(**task)
+        return task(size)
 
-    assert_same(run_all(die_once, TASKS, scheduler=address), serial)
+    assert_solved_elsewhere(run_all(die_once, TASKS, scheduler=address))
     assert {worker.poll() for worker in workers} == {None, -signal.SIGKILL}
 
 
-def test_an_address_without_a_scheduler_is_named(monkeypatch):
+def test_an_address_without_a_scheduler_is_named(task, monkeypatch):
     monkeypatch.setattr(runner, "CONNECT_SECONDS", 0.5)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
         with pytest.raises(InputError, match=f"dask.scheduler.*{address}"):
-            run_all(check_objective, TASKS, scheduler=address)
+            run_all(task, TASKS, scheduler=address)
 
 
-def test_no_workers_is_refused():
+def test_no_workers_is_refused(task):
     with pytest.raises(InputError, match=r"dask\.workers"):
-        run_all(check_objective, TASKS, workers=0)
+        run_all(task, TASKS, workers=0)

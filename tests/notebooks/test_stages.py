@@ -1,106 +1,84 @@
-"""dvc.yaml tells the truth about what each stage uses."""
+"""dvc.yaml tells the truth about what each stage uses, and stages run in a sound order."""
 
-import json
-import runpy
-import subprocess
-import sys
-from pathlib import Path
+import re
+import threading
+import time
 
+import grimp
 import pytest
-import yaml
 from dvc.repo import Repo
 
 from helpers import ROOT
 
-STAGES = yaml.safe_load((ROOT / "dvc.yaml").read_text())["stages"]
-SOLVING = {name for name, stage in STAGES.items() if "studies" in stage["cmd"]}
-ON_IEEE13 = {"scd", "misocp", "theorem"}
-HOURS = {"hour_socp_nlp", "hour_nlp", "hour_certified"}
-modules_of = runpy.run_path(str(ROOT / "scripts" / "stage_deps.py"))["modules_of"]
-copy_project = runpy.run_path(str(ROOT / "scripts" / "quick.py"))["copy_project"]
-
-
-def listed_modules(name):
-    return [dep for dep in STAGES[name]["deps"] if dep.startswith("lib/")]
-
-
-@pytest.mark.parametrize("name", STAGES)
-def test_a_stage_lists_the_modules_that_it_imports(name):
-    assert listed_modules(name) == modules_of(STAGES[name]), "run `make deps`"
-
-
-def test_a_running_stage_loads_only_listed_modules(tmp_path):
-    """This does not rely on reading the source, so it also sees imports by a computed name."""
-    script = """
-import json, pathlib, sys
-from studies.hour import recede
-recede("HH", "derdispatch.methods.paper.socp_nlp:SocpNlp", "paper_losses", 1, 1, "gridlabd", pathlib.Path())
-names = [n for n, m in sys.modules.items() if "derdispatch." in n and not hasattr(m, "__path__")]
-pathlib.Path("loaded.json").write_text(json.dumps(names))
-"""
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
-    names = json.loads((tmp_path / "loaded.json").read_text())
-    loaded = {f"lib/{name.replace('.', '/')}.py" for name in names}
-    assert "lib/derdispatch/plants/gridlabd.py" in loaded
-    assert loaded <= set(listed_modules("hour_socp_nlp"))
+# They hold no part of a model, so no result depends on them.
+PLUMBING = {"aliases", "errors", "interrupts", "progress"}
 
 
 @pytest.fixture(scope="module")
-def project(tmp_path_factory):
-    """A copy of the project in which DVC takes every stage to be up to date."""
+def stages(script, tmp_path_factory):
+    """Each stage's dependencies, as DVC expands them."""
     folder = tmp_path_factory.mktemp("project")
-    copy_project(folder)
-    for stage in STAGES.values():
-        for (out,) in stage["outs"] + stage.get("metrics", []):
-            path = folder / out if Path(out).suffix else folder / out / "table.csv"
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text("{}")
-    subprocess.run([sys.executable, "-m", "dvc", "commit", "--force"], cwd=folder, check=True)
-    return folder
+    script("quick")["copy_project"](folder)
+    with Repo(str(folder)) as repo:
+        repo.index.check_graph()
+        return {stage.name: [dep.def_path for dep in stage.deps] for stage in repo.index.stages}
 
 
-def stale_after(project, path, edit):
-    before = (project / path).read_text()
-    assert edit(before) != before
-    (project / path).write_text(edit(before))
-    try:
-        with Repo(str(project)) as repo:
-            return {name.rpartition(":")[2] for name in repo.status()}
-    finally:
-        (project / path).write_text(before)
+def covers(deps, path):
+    return any(f"{path}/".startswith(f"{dep.removesuffix('.py')}/") for dep in deps)
 
 
-@pytest.mark.parametrize(
-    ("path", "stale"),
-    [
-        ("lib/derdispatch/paper/problem.py", SOLVING - {"hour_nlp", "hour_certified"}),
-        ("lib/derdispatch/certified/method.py", {"hour_certified", "scaling"}),
-        ("data/feeders/ieee13/paper.dss", ON_IEEE13),
-        ("data/profiles/irradiance.csv", SOLVING | {"01_case_study"}),
-        ("lib/derdispatch/plots/style.py", set(STAGES) - SOLVING),
-        ("notebooks/06_gap_sweep.ipynb", {"06_gap_sweep"}),
-        ("lib/derdispatch/cli.py", set()),
-    ],
-)
-def test_an_edit_makes_just_its_users_stale(project, path, stale):
-    assert stale_after(project, path, lambda text: text + "\n") == stale
+def test_every_notebook_has_a_stage(stages):
+    used = {dep for deps in stages.values() for dep in deps if dep.endswith(".ipynb")}
+    assert used == {f"notebooks/{path.name}" for path in (ROOT / "notebooks").glob("*.ipynb")}
+
+
+def test_a_stage_depends_on_all_of_lib_that_it_imports(stages):
+    graph = grimp.build_graph("derdispatch", cache_dir=None)
+    for module in graph.find_modules_directly_imported_by("derdispatch.planning.solve"):
+        if ".methods." in module:  # only for a method that is asked for
+            graph.remove_import(importer="derdispatch.planning.solve", imported=module)
+    for name, deps in stages.items():
+        text = (ROOT / deps[0]).read_text() if deps[0].endswith(".ipynb") else ""
+        text += (ROOT / "notebooks/support/solving.py").read_text() * ("support.solving" in text)
+        # An indented import is likewise for one method only.
+        direct = set(re.findall(r'(?:^|")from (derdispatch\.[\w.]+) import', text, re.MULTILINE))
+        reached = direct.union(*map(graph.find_upstream_modules, direct))
+        paths = {f"lib/{module.replace('.', '/')}" for module in reached if "." in module}
+        missing = {path for path in paths if not covers(deps, path)}
+        assert {path.split("/", 2)[2] for path in missing} <= PLUMBING, name
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "stale"),
+    ("path", "users"),
     [
+        ("app/report/page", set()),
+        ("app/cli", set()),
+        ("methods/certified/method", {"certified_hour", "product", "scaling"}),
         (
-            "plant: gridlabd",
-            "plant: opendss",
-            HOURS | {"05_four_cases", "07_validation", "10_methods"},
+            "methods/paper/problem",
+            {"papers_hour", "paper", "battery", "product", "timing", "scaling"},
         ),
-        ("workers: 1", "workers: 8", set()),
     ],
 )
-def test_a_parameter_makes_just_its_users_stale(project, old, new, stale):
-    assert stale_after(project, "params.yaml", lambda text: text.replace(old, new)) == stale
+def test_an_edit_makes_just_its_users_stale(stages, path, users):
+    stale = {name for name, deps in stages.items() if covers(deps, f"lib/derdispatch/{path}")}
+    assert {name.partition("@")[0] for name in stale} == users
 
 
-def test_the_papers_hour_is_apart_from_the_report_and_the_other_methods():
-    packages = {Path(dep).parts[2] for dep in listed_modules("hour_socp_nlp")}
-    assert not packages & {"report", "cli.py", "certified", "plots"}
+def test_stages_wait_for_their_inputs_and_a_failure_stops_only_its_users(script):
+    needs = {"a": set(), "timed": set(), "bad": set(), "b": {"a"}, "lost": {"bad", "a"}}
+    running, seen, together = set(), {}, threading.Barrier(2, timeout=30)
+
+    def run(name):
+        running.add(name)
+        if name in ("a", "bad"):
+            together.wait()
+        time.sleep(0.02)
+        seen[name] = set(running)
+        running.remove(name)
+        return name != "bad"
+
+    assert script("repro")["schedule"](needs, {"timed"}, 2, run) == ["bad", "lost"]
+    assert set(seen) == {"a", "timed", "bad", "b"}
+    assert seen["timed"] == {"timed"} and not seen["b"] & {"a", "timed"}
