@@ -4,35 +4,54 @@ A block is (a, b, c, d), row by row, and acts on a complex number's two parts. A
 follows conj(u), so the power flow's Jacobian needs such blocks; an admittance is a special case.
 Once node k is eliminated, its diagonal slot holds the pivot's inverse, and its row is multiplied
 by that. Nothing is pivoted, as a passive network's admittance needs none.
+
+All numbers are lanes. Blocks that are only read may be (slots, 4), the same in every lane.
 """
 
 import numpy as np
 
 from derdispatch.methods.certified.compiling import inner
+from derdispatch.methods.certified.lanes import Complex, Real, fetch, pack, store
 from derdispatch.methods.certified.ordering import Pattern
 
-Block = tuple[float, float, float, float]
+Block = tuple[Real, Real, Real, Real]
 
 
 @inner
-def get(blocks: np.ndarray, slot: int) -> Block:
-    return blocks[slot, 0], blocks[slot, 1], blocks[slot, 2], blocks[slot, 3]
+def read(x: np.ndarray, row: int, part: int) -> Complex:
+    return pack(fetch(x, row, part), fetch(x, row, part + 1))
 
 
 @inner
-def put(blocks: np.ndarray, slot: int, m: Block) -> None:
-    blocks[slot, 0], blocks[slot, 1], blocks[slot, 2], blocks[slot, 3] = m
+def subtract(x: np.ndarray, row: int, z: Complex) -> None:
+    store(x, row, 0, read(x, row, 0) - z)
 
 
 @inner
-def add(blocks: np.ndarray, slot: int, factor: float, m: Block) -> None:
-    a, b, c, d = get(blocks, slot)
-    put(blocks, slot, (a + factor * m[0], b + factor * m[1], c + factor * m[2], d + factor * m[3]))
+def square(z: Complex) -> Real:
+    return z.real * z.real + z.imag * z.imag
 
 
 @inner
-def of(z: complex) -> Block:
-    return z.real, -z.imag, z.imag, z.real
+def get(x: np.ndarray, slot: int) -> Block:
+    return fetch(x, slot, 0), fetch(x, slot, 1), fetch(x, slot, 2), fetch(x, slot, 3)
+
+
+@inner
+def put(x: np.ndarray, slot: int, m: Block) -> None:
+    store(x, slot, 0, pack(m[0], m[1]))
+    store(x, slot, 2, pack(m[2], m[3]))
+
+
+@inner
+def add(x: np.ndarray, slot: int, factor: float, m: Block) -> None:
+    store(x, slot, 0, read(x, slot, 0) + factor * pack(m[0], m[1]))
+    store(x, slot, 2, read(x, slot, 2) + factor * pack(m[2], m[3]))
+
+
+@inner
+def of(z: Complex) -> Block:
+    return z.real, 0.0 - z.imag, z.imag, z.real
 
 
 @inner
@@ -42,45 +61,41 @@ def transposed(m: Block) -> Block:
 
 @inner
 def product(m: Block, n: Block) -> Block:
-    return (
-        m[0] * n[0] + m[1] * n[2],
-        m[0] * n[1] + m[1] * n[3],
-        m[2] * n[0] + m[3] * n[2],
-        m[2] * n[1] + m[3] * n[3],
-    )
+    top, bottom = pack(n[0], n[1]), pack(n[2], n[3])
+    first, second = m[0] * top + m[1] * bottom, m[2] * top + m[3] * bottom
+    return first.real, first.imag, second.real, second.imag
 
 
 @inner
-def apply(m: Block, z: complex) -> complex:
-    return complex(m[0] * z.real + m[1] * z.imag, m[2] * z.real + m[3] * z.imag)
+def apply(m: Block, z: Complex) -> Complex:
+    return pack(m[0], m[2]) * z.real + pack(m[1], m[3]) * z.imag
 
 
 @inner
-def restore(pattern: Pattern, blocks: np.ndarray, source: np.ndarray, scale: float, k: int) -> None:
+def restore(pattern: Pattern, blocks: np.ndarray, source: np.ndarray, scale: Real, k: int) -> None:
     """Take the slots of rank k and later from `source`, times `scale`."""
-    for slot in range(np.uint64(k + 2 * pattern.start[k]), np.uint64(len(blocks))):
+    for slot in range(k + 2 * pattern.start[k], len(blocks)):
         for part in range(4):
-            blocks[slot, part] = scale * source[slot, part]
+            store(blocks, slot, part, scale * fetch(source, slot, part))
 
 
 @inner
 def eliminate(pattern: Pattern, blocks: np.ndarray, first: int, last: int) -> None:
     start, pair = pattern.start, pattern.pair
-    one, two = np.uint64(1), np.uint64(2)
-    for k in range(np.uint64(first), np.uint64(last)):
-        begin, end = np.uint64(start[k]), np.uint64(start[k + one])
-        a, b, c, d = get(blocks, k + two * begin)
-        scale = 1 / (a * d - b * c)
-        inverse = d * scale, -b * scale, -c * scale, a * scale
-        put(blocks, k + two * begin, inverse)
-        for e in range(begin, end):
-            put(blocks, k + two * e + one, product(inverse, get(blocks, k + two * e + one)))
-        at = np.uint64(pattern.pair_start[k])
-        for e in range(begin, end):
-            below = get(blocks, k + two * e + two)
-            for f in range(begin, end):
-                add(blocks, pair[at], -1.0, product(below, get(blocks, k + two * f + one)))
-                at += one
+    for k in range(first, last):
+        begin, end = k + 2 * start[k] + 1, k + 2 * start[k + 1] + 1
+        a, b, c, d = get(blocks, begin - 1)
+        scale = 1.0 / (a * d - b * c)
+        inverse = d * scale, 0.0 - b * scale, 0.0 - c * scale, a * scale
+        put(blocks, begin - 1, inverse)
+        for slot in range(begin, end, 2):
+            put(blocks, slot, product(inverse, get(blocks, slot)))
+        at = pattern.pair_start[k] + 0
+        for row in range(begin, end, 2):
+            below = get(blocks, row + 1)
+            for slot in range(begin, end, 2):
+                add(blocks, pair[at], -1.0, product(below, get(blocks, slot)))
+                at += 1
 
 
 @inner
@@ -89,44 +104,39 @@ def condense(
 ) -> None:
     """Substitute eliminated nodes, which nothing feeds, into a symmetric form's upper triangle."""
     start, pair = pattern.start, pattern.pair
-    one, two = np.uint64(1), np.uint64(2)
-    for k in range(np.uint64(first), np.uint64(last)):
-        begin, end = np.uint64(start[k]), np.uint64(start[k + one])
-        own = get(form, k + two * begin)
-        for e in range(begin, end):
-            add(form, k + two * e + one, -0.5, product(own, get(factors, k + two * e + one)))
-        at = np.uint64(pattern.pair_start[k])
-        for e in range(begin, end):
-            follows = transposed(get(factors, k + two * e + one))
-            weighs = transposed(get(form, k + two * e + one))
-            at += e - begin
-            for f in range(e, end):
-                slot = k + two * f + one
+    for k in range(first, last):
+        begin, end = k + 2 * start[k] + 1, k + 2 * start[k + 1] + 1
+        own = get(form, begin - 1)
+        for slot in range(begin, end, 2):
+            add(form, slot, -0.5, product(own, get(factors, slot)))
+        at = pattern.pair_start[k] + 0
+        for row in range(begin, end, 2):
+            follows, weighs = transposed(get(factors, row)), transposed(get(form, row))
+            at += (row - begin) // 2
+            for slot in range(row, end, 2):
                 a, b = product(follows, get(form, slot)), product(weighs, get(factors, slot))
                 add(form, pair[at], -1.0, (a[0] + b[0], a[1] + b[1], a[2] + b[2], a[3] + b[3]))
-                at += one
+                at += 1
 
 
 @inner
-def forward(pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int) -> None:
+def forward(pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int, last: int) -> None:
     start, later = pattern.start, pattern.later
-    one, two = np.uint64(1), np.uint64(2)
-    for k in range(np.uint64(first), np.uint64(len(pattern.node))):
-        x[k] = own = apply(get(factors, k + two * start[k]), x[k])
-        for e in range(np.uint64(start[k]), np.uint64(start[k + one])):
-            x[later[e]] -= apply(get(factors, k + two * e + two), own)
+    for k in range(first, last):
+        own = apply(get(factors, k + 2 * start[k]), read(x, k, 0))
+        store(x, k, 0, own)
+        for e in range(start[k], start[k + 1]):
+            subtract(x, later[e], apply(get(factors, k + 2 * e + 2), own))
 
 
 @inner
 def backward(pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int, last: int) -> None:
     start, later = pattern.start, pattern.later
-    one, two = np.uint64(1), np.uint64(2)
-    for rank in range(last - 1, first - 1, -1):
-        k = np.uint64(rank)
-        own = x[k]
-        for e in range(np.uint64(start[k]), np.uint64(start[k + one])):
-            own -= apply(get(factors, k + two * e + one), x[later[e]])
-        x[k] = own
+    for k in range(last - 1, first - 1, -1):
+        own = read(x, k, 0)
+        for e in range(start[k], start[k + 1]):
+            own -= apply(get(factors, k + 2 * e + 1), read(x, later[e], 0))
+        store(x, k, 0, own)
 
 
 @inner
@@ -134,11 +144,10 @@ def forward_transposed(
     pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int, last: int
 ) -> None:
     start, later = pattern.start, pattern.later
-    one, two = np.uint64(1), np.uint64(2)
-    for k in range(np.uint64(first), np.uint64(last)):
-        own = x[k]
-        for e in range(np.uint64(start[k]), np.uint64(start[k + one])):
-            x[later[e]] -= apply(transposed(get(factors, k + two * e + one)), own)
+    for k in range(first, last):
+        own = read(x, k, 0)
+        for e in range(start[k], start[k + 1]):
+            subtract(x, later[e], apply(transposed(get(factors, k + 2 * e + 1)), own))
 
 
 @inner
@@ -146,10 +155,8 @@ def backward_transposed(
     pattern: Pattern, factors: np.ndarray, x: np.ndarray, first: int, last: int
 ) -> None:
     start, later = pattern.start, pattern.later
-    one, two = np.uint64(1), np.uint64(2)
-    for rank in range(last - 1, first - 1, -1):
-        k = np.uint64(rank)
-        own = x[k]
-        for e in range(np.uint64(start[k]), np.uint64(start[k + one])):
-            own -= apply(transposed(get(factors, k + two * e + two)), x[later[e]])
-        x[k] = apply(transposed(get(factors, k + two * start[k])), own)
+    for k in range(last - 1, first - 1, -1):
+        own = read(x, k, 0)
+        for e in range(start[k], start[k + 1]):
+            own -= apply(transposed(get(factors, k + 2 * e + 2)), read(x, later[e], 0))
+        store(x, k, 0, apply(transposed(get(factors, k + 2 * start[k])), own))

@@ -3,14 +3,18 @@
 The certified method works in kV, A and kVA. Nodes and terminals lie along an array's last axis.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from derdispatch.methods.certified.compiling import over_steps
 from derdispatch.methods.certified.matrix import INDICES, TABLE, Matrix
 from derdispatch.methods.certified.ordering import INDEX, Ordering
-from derdispatch.methods.certified.sweeps import Grid, prepare
+from derdispatch.methods.certified.sweeps import Grid, Work, prepare
+from derdispatch.methods.certified.tracing import Scratch, trace
 from derdispatch.model.case import Case
 from derdispatch.model.feeder import GROUND, merge_terminals
 from derdispatch.model.network import Network, Stepwise
@@ -48,7 +52,9 @@ class Circuit:
         pattern, plus, minus = ordering.pattern, self.terminals.plus, self.terminals.minus
         reduced, self.reduced_form = (1e3 * ordering.blocks(m.base) for m in (admittance, form))
         factors = np.empty_like(reduced)
-        prepare(pattern, reduced, factors, self.reduced_form)
+        self._work = [Work.of(ordering, self.size, len(feeder.loads)) for _ in range(2)]
+        self._scratch: dict[int, list[Scratch]] = {}
+        prepare(pattern, self._work[0], reduced, factors, self.reduced_form)
         ends = np.stack([plus, minus], axis=1)
         self.grid = Grid(
             pattern,
@@ -57,7 +63,7 @@ class Circuit:
             feeder.source_current[pattern.node].astype(complex),
             ordering.ranks(ends),
             ordering.slot(ends[:, [0, 0, 1, 1]], ends[:, [0, 1, 0, 1]]).copy(),
-            1 / self.nominal_kv,
+            self.nominal_kv**-2,
             INDICES,
             TABLE,
         )
@@ -69,11 +75,24 @@ class Circuit:
         same = case.feeder is self.feeder and case.units is self.units
         return same and case.settings.objective == self._objective
 
+    def sweep(self, loop: Callable[..., None], steps: int, *arguments: Any) -> None:
+        """Run a loop of `sweeps` over all steps."""
+        work, nodes = self._work, self.feeder.size
+        over_steps(lambda a, b, k: loop(a, b, work[k], *arguments), steps, 4 * steps * nodes)
+
+    def trace(self, steps: int, variables: int, *arguments: Any) -> None:
+        work, nodes = self._work, self.feeder.size
+        if variables not in self._scratch:
+            self._scratch[variables] = [Scratch.of(nodes, variables) for _ in work]
+        scratch, effort = self._scratch[variables], steps * (8 * nodes + variables**2)
+        over_steps(lambda a, b, k: trace(a, b, work[k], scratch[k], *arguments), steps, effort)
+
     def _links(self, admittance: Stepwise, form: Stepwise) -> sparse.csr_array:
         settled = [m.base.nonzero() for m in (admittance, form)]
         moving = [(m.row, m.column) for m in (self.admittance, self.form)]
         floating = self.terminals[self.terminals.minus != GROUND]
         places = np.concatenate([*settled, *moving, (floating.plus, floating.minus)], axis=1)
+        places = places[:, places[0] != places[1]]
         both_ways = tuple(np.c_[places, places[::-1]])
         return sparse.csr_array((np.ones(len(both_ways[0])), both_ways), admittance.base.shape)
 

@@ -12,9 +12,11 @@ from typing import Any
 import numba
 from numba.extending import register_jitable
 
+from derdispatch.methods.certified.lanes import WIDTH
+
 # Division by zero gives inf as in numpy, and nothing is reordered but for fused multiply-adds.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-THREAD_WORK = 40_000
+THREAD_WORK = 200_000
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -47,15 +49,16 @@ def load(function: Any, *examples: Any) -> None:
             function.compile(tuple(numba.typeof(example) for example in examples))
 
 
-def over_steps(loop: Callable[..., None], steps: int, work: int, *arguments: Any) -> None:
-    """Run loop(first, last, *arguments) over all steps: half on a second core if `work`, in
-    nodes times steps, repays a thread. Each step's result is the same either way."""
-    if work < THREAD_WORK or steps < 2 or numba.config.NUMBA_NUM_THREADS < 2:
-        loop(0, steps, *arguments)
+def over_steps(loop: Callable[[int, int, int], None], steps: int, work: int) -> None:
+    """Run loop(first step, last step, thread) over all steps: half on a second core if `work`, in
+    sweeps of one node, repays a thread. Each step's result is the same either way."""
+    half = (steps + WIDTH - 1) // (2 * WIDTH) * WIDTH
+    if work < THREAD_WORK or not half or numba.config.NUMBA_NUM_THREADS < 2:
+        loop(0, steps, 0)
         return
     with ThreadPoolExecutor(1) as pool:
-        other = pool.submit(loop, steps // 2, steps, *arguments)
-        loop(0, steps // 2, *arguments)
+        other = pool.submit(loop, 0, half, 1)
+        loop(half, steps, 0)
         other.result()
 
 

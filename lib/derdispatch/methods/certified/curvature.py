@@ -4,12 +4,13 @@ A step's variables are the units' kW, their kvar, and under `free_moves` the dev
 """
 
 from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 
 from derdispatch.methods.certified import tracing
-from derdispatch.methods.certified.compiling import over_steps
 from derdispatch.methods.certified.matrix import Entries, Matrix, dense, entries
+from derdispatch.methods.certified.ordering import INDEX
 from derdispatch.methods.certified.problem import Problem, State
 from derdispatch.methods.certified.rows import RowValues
 from derdispatch.model.feeder import GROUND
@@ -41,17 +42,17 @@ def derivatives(
         crossed.extend(moves.crossed(first))
         count += len(problem.case.feeder.devices)
 
-    chosen = _Watched(problem, watched)
-    hessian, traced = _trace(
-        problem, state, price, _join(fed), _join(crossed), chosen.probes, count, with_hessian
+    rows = _Watched(problem, values, watched, multiplier)
+    hessian, jacobian, traced = _trace(
+        problem, state, price, _join(fed), _join(crossed), rows, count, with_hessian
     )
     if moves is not None:
-        moves.add_to_probes(chosen.probes, traced[..., first:])
+        moves.add_to_probes(rows.wanted[:, watched.shape[1] :], traced[..., first:])
         if hessian is not None:
             np.einsum("tii->ti", hessian)[:, first:] += moves.derivative(2)
-    if values is None or not watched.size:
-        return hessian, np.zeros((len(watched), count, 0))
-    return hessian, chosen.derive(values, multiplier, traced, hessian).mT
+    if traced.size:
+        rows.complete(traced, jacobian, hessian)
+    return hessian, jacobian.mT
 
 
 def position_gradient(
@@ -67,14 +68,11 @@ def position_gradient(
 
 def gauss_newton(problem: Problem, state: State) -> np.ndarray:
     """The losses' curvature if the voltages followed the units' kW and kvar linearly."""
-    fed, nothing = _unit_currents(problem, state), entries([], [], np.zeros((0, 0)))
-    convex, none = (
-        problem.priced(problem.weight[:, 0].clip(0) * problem.typical_price),
-        0 * state.across,
-    )
-    convex.tariff = 0 * convex.tariff
-    wanted, count = np.zeros((len(none), 0), int), 2 * len(problem.case.units)
-    hessian, _ = _trace(convex, state, none, fed, nothing, wanted, count, True)
+    convex, none = copy(problem), np.zeros((len(state.across), 0), int)
+    convex.weight, convex.tariff = problem.weight.clip(0), 0 * problem.tariff
+    currents = _unit_currents(problem, state), entries([], [], np.zeros((0, 0)))
+    rows, count = _Watched(problem, None, none, none), 2 * len(problem.case.units)
+    hessian = _trace(convex, state, np.zeros_like(state.across), *currents, rows, count, True)[0]
     assert hessian is not None
     return hessian
 
@@ -85,27 +83,29 @@ def _trace(
     price: np.ndarray,
     fed: Entries,
     crossed: Entries,
-    wanted: np.ndarray,
+    rows: "_Watched",
     count: int,
     with_hessian: bool,
-) -> tuple[np.ndarray | None, np.ndarray]:
+) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
     circuit, steps, moved = problem.circuit, len(price), problem.form.moved
     lagrangian = tracing.Lagrangian(
         circuit.reduced_form,
         circuit.form_slot[: len(moved.row)],
         moved.value,
-        problem.weight.flatten(),
-        problem.tariff.flatten(),
+        dense(problem.weight, float),
+        dense(problem.tariff, float),
         dense(price),
         crossed,
     )
-    matrix, rank = problem.rows.probes, circuit.ordering.ranks(np.arange(circuit.feeder.size))
-    probes = tracing.Probes(matrix.base, matrix.moved, rank, dense(wanted, np.int64))
+    matrix, rank = problem.rows.probes, circuit.ordering.rank.astype(INDEX)
+    wanted = dense(rows.wanted, np.int64), dense(rows.slope), dense(rows.weight, float)
+    probes = tracing.Probes(matrix.base, matrix.moved, rank, *wanted)
     hessian = np.empty((steps if with_hessian else 0, count, count))
-    traced = np.empty((*wanted.shape, 2, count))
+    jacobian = np.empty((*rows.slope.shape, count))
+    traced = np.empty((steps, rows.wanted.shape[1] - jacobian.shape[1], count), complex)
     given = problem.grid, state.terminals, fed, lagrangian, probes
-    over_steps(tracing.trace, steps, 4 * state.voltage.size, *given, hessian, traced)
-    return hessian if with_hessian else None, traced
+    circuit.trace(steps, count, *given, hessian, jacobian, traced)
+    return hessian if with_hessian else None, jacobian, traced
 
 
 def _unit_currents(problem: Problem, state: State, price: np.ndarray | None = None) -> Entries:
@@ -182,8 +182,7 @@ class _Moves:
         matrix = self.problem.rows.probes
         direct = matrix.change(self.slope) * self.voltage[:, matrix.column]
         step, place, entry = (wanted[..., None] == matrix.row).nonzero()
-        for part, value in enumerate((direct.real, direct.imag)):
-            np.add.at(traced, (step, place, part, matrix.device[entry]), value[step, entry])
+        np.add.at(traced, (step, place, matrix.device[entry]), direct[step, entry])
 
     def _weights(self, order: int) -> np.ndarray:
         assert self.problem.positions is not None
@@ -194,68 +193,76 @@ class _Moves:
 
 
 class _Watched:
-    """The probes of the watched rows: each row's first, the flows' currents, the source's."""
+    """The probes that the watched rows need. The compiled loop derives the plain magnitudes, and
+    only traces the others' probes: of flows, of what a free position changes, and of the head."""
 
-    def __init__(self, problem: Problem, watched: np.ndarray) -> None:
-        rows = self.rows = problem.rows
-        self.watched, self.step = watched, np.arange(len(watched))[:, None]
-        self.is_head = watched >= rows.first_head
-        self.quantity = np.where(self.is_head, -1, rows.quantity[watched])
-        is_line = (watched >= rows.first_line) & ~self.is_head
-        # Each step's flows, filled up with other rows to the same number.
-        self.lines = np.argsort(~is_line, axis=1)[:, : is_line.sum(axis=1).max()]
-        self.is_line = is_line[self.step, self.lines]
+    def __init__(
+        self,
+        problem: Problem,
+        values: RowValues | None,
+        watched: np.ndarray,
+        multiplier: np.ndarray,
+    ) -> None:
+        self.wanted = self.slope = self.weight = watched
+        if values is None:
+            return
+        rows, step = problem.rows, np.arange(len(watched))[:, None]
+        self.rows, self.probed, self.step = rows, values.probed, step
+        self.is_head, self.factor = watched >= rows.first_head, rows.factor[step, watched]
+        probe = np.where(self.is_head, -1, rows.quantity[watched])
+        self.slope = 2 * self.factor * values.quantity[step, probe]
+        self.weight, self.multiplier = 2 * self.factor * multiplier, multiplier
+        is_other = probe >= rows.line_voltage.start
+        if problem.case.free_moves is not None:
+            is_other |= np.isin(probe, rows.probes.row)
+
+        # Each step's others, filled up to the same number with rows that then count for nothing.
+        self.others = np.argsort(~is_other, axis=1)[:, : is_other.sum(axis=1).max()]
+        self.left = np.where(is_other, probe, -1)[step, self.others]
         shift = rows.line_current.start - rows.line_voltage.start
-        currents = np.where(self.is_line, self.quantity[self.step, self.lines] + shift, -1)
+        self.right = np.where(self.left >= rows.line_voltage.start, self.left + shift, -1)
         source = np.arange(rows.source_voltage.start, rows.source_current.stop)
         source = np.tile(source if self.is_head.any() else source[:0], (len(watched), 1))
-        self.probes = np.concatenate([self.quantity, currents, source], axis=1)
+        plain = np.where(is_other, -1, probe)
+        self.wanted = np.concatenate([plain, self.left, self.right, source], axis=1)
 
-    def derive(
-        self,
-        values: RowValues,
-        multiplier: np.ndarray,
-        traced: np.ndarray,
-        hessian: np.ndarray | None,
-    ) -> np.ndarray:
-        """The Jacobian, (steps, watched, variables). The rows' curvature is added to `hessian`."""
-        rows, step, count = self.rows, self.step, self.watched.shape[1]
-        factor = rows.factor[step, self.watched]
-        quantity, weight = values.quantity[step, self.quantity], multiplier * factor
-        moved, currents, source = np.split(traced, [count, count + self.lines.shape[1]], axis=1)
-        if self.lines.size:
-            place, probed = (step, self.lines), values.probed[step, self.probes]
-            voltage = probed[place]
-            current = np.where(self.is_line, probed[:, count : count + self.lines.shape[1]], 1)
-            priced = 2 * weight[place] * quantity[place]
-            moved[place] = _power(voltage, current, moved[place], currents, priced, hessian)
-
-        slope = dense(2 * factor * quantity).view(float).reshape(*factor.shape, 1, 2)
-        jacobian = (slope @ moved)[:, :, 0]
-        if hessian is not None:
-            flat = moved.reshape(len(moved), 2 * count, -1)
-            hessian += flat.mT @ (np.repeat(2 * weight, 2, axis=1)[..., None] * flat)
+    def complete(
+        self, traced: np.ndarray, jacobian: np.ndarray, hessian: np.ndarray | None
+    ) -> None:
+        """Adds the other rows to the Jacobian, (steps, watched, variables), and the Hessian."""
+        rows, step, count = self.rows, self.step, self.others.shape[1]
+        left, right, source = np.split(traced, [count, 2 * count], axis=1)
+        if count:
+            slope, weight = self.slope[step, self.others], self.weight[step, self.others]
+            current = np.where(self.right >= 0, self.probed[step, self.right], 1)
+            price = self.multiplier[step, self.others] * slope
+            moved = _power(self.probed[step, self.left], current, left, right, price, hessian)
+            jacobian[step, self.others] += (slope.conj()[..., None] * moved).real
+            if hessian is not None:
+                hessian += _inner(moved, weight[..., None] * moved)
         if source.size:
-            ends = values.probed[:, rows.source_voltage], values.probed[:, rows.source_current]
-            priced = (weight * self.is_head).sum(axis=1, keepdims=True)
-            head = _power(*ends, *np.split(source, 2, axis=1), priced, hessian)[:, :, 0].sum(axis=1)
+            ends = self.probed[:, rows.source_voltage], self.probed[:, rows.source_current]
+            price = (self.weight * self.is_head).sum(axis=1, keepdims=True) / 2
+            head = _power(*ends, *np.split(source, 2, axis=1), price, hessian).real.sum(axis=1)
             at, place = self.is_head.nonzero()
-            jacobian[at, place] = factor[at, place, None] * head[at]
-        return jacobian
+            jacobian[at, place] = self.factor[at, place, None] * head[at]
 
 
 def _power(
     voltage: np.ndarray,
     current: np.ndarray,
-    traced_voltage: np.ndarray,
-    traced_current: np.ndarray,
+    d_voltage: np.ndarray,
+    d_current: np.ndarray,
     price: np.ndarray,
     hessian: np.ndarray | None,
 ) -> np.ndarray:
     """Traces s = voltage * conj(current), and adds the curvature of Re(conj(price) s)."""
-    dv, di = (x[:, :, 0] + 1j * x[:, :, 1] for x in (traced_voltage, traced_current))
-    if hessian is not None:
-        half = (dv.conj().mT @ (price[..., None] * di)).real
-        hessian += half + half.mT
-    ds = dv * current.conj()[..., None] + voltage[..., None] * di.conj()
-    return np.stack([ds.real, ds.imag], axis=2)
+    if hessian is not None and d_current.any():
+        priced = price[..., None] * d_current
+        hessian += _inner(np.hstack([d_voltage, priced]), np.hstack([priced, d_voltage]))
+    return d_voltage * current.conj()[..., None] + voltage[..., None] * d_current.conj()
+
+
+def _inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Re(a^H b) at each step."""
+    return np.hstack([a.real, a.imag]).mT @ np.hstack([b.real, b.imag])

@@ -7,7 +7,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from derdispatch.methods.certified import lanes
+from derdispatch.methods.certified.blocks import read
 from derdispatch.methods.certified.compiling import compiled, load
+from derdispatch.methods.certified.lanes import WIDTH, gather, pack, scatter, store
 from derdispatch.methods.certified.ordering import INDEX
 from derdispatch.model.feeder import Feeder
 from derdispatch.model.network import Stepwise, term_devices
@@ -67,7 +70,7 @@ class Matrix:
         """`centred` is for a square matrix whose rows nearly sum to zero: across a switch of 1e7
         siemens, products of whole voltages would leave watts of rounding noise."""
         result = np.empty((len(x), self.shape[0]), complex)
-        _multiply(self.base, self.moved, dense(x), centred, result)
+        _multiply(self.base, self.moved, dense(x), centred, lanes.empty(self.shape[1], 2), result)
         return result
 
     def add_adjoint(self, y: np.ndarray, total: np.ndarray) -> None:
@@ -86,22 +89,27 @@ def entries(row: np.ndarray | list, column: np.ndarray | list, value: np.ndarray
 
 @compiled
 def _multiply(
-    base: Compressed, moved: Entries, x: np.ndarray, centred: bool, result: np.ndarray
+    base: Compressed,
+    moved: Entries,
+    x: np.ndarray,
+    centred: bool,
+    work: np.ndarray,
+    result: np.ndarray,
 ) -> None:
     start, column, value = base
-    sums = np.zeros(result.shape[1], np.complex128)
-    for row in range(len(sums) if centred else 0):
-        for e in range(start[row], start[row + 1]):
-            sums[row] += value[e]
-    for t in range(len(x)):
-        for row in range(len(sums)):
-            centre = x[t, row] if centred else 0j
-            total = sums[row] * centre
+    for t in range(0, len(x), WIDTH):
+        for k in range(x.shape[1]):
+            store(work, k, 0, gather(x, t, k))
+        for row in range(result.shape[1]):
+            centre = read(work, row, 0) if centred else pack(0.0, 0.0)
+            total, summed = pack(0.0, 0.0), 0j
             for e in range(start[row], start[row + 1]):
-                total += value[e] * (x[t, column[e]] - centre)
-            result[t, row] = total
+                total += value[e] * (read(work, column[e], 0) - centre)
+                summed += value[e]
+            scatter(result, t, row, total + summed * centre)
         for e in range(len(moved.row)):
-            result[t, moved.row[e]] += moved.value[t, e] * x[t, moved.column[e]]
+            change = gather(moved.value, t, e) * read(work, moved.column[e], 0)
+            scatter(result, t, moved.row[e], gather(result, t, moved.row[e]) + change)
 
 
 @compiled
@@ -117,7 +125,7 @@ def _add_adjoint(base: Compressed, moved: Entries, y: np.ndarray, total: np.ndar
 
 
 # Examples of each type, for loading the loops that take them.
-INDICES, TABLE = np.zeros(0, INDEX), np.zeros((0, 0), complex)
+INDICES, TABLE, LANES = np.zeros(0, INDEX), np.zeros((0, 0), complex), np.zeros((0, 0, 0))
 ENTRIES, COMPRESSED = Entries(INDICES, INDICES, TABLE), Compressed(INDICES, INDICES, TABLE.ravel())
-load(_multiply, COMPRESSED, ENTRIES, TABLE, False, TABLE)
+load(_multiply, COMPRESSED, ENTRIES, TABLE, False, LANES, TABLE)
 load(_add_adjoint, COMPRESSED, ENTRIES, TABLE, TABLE)

@@ -8,15 +8,17 @@ The order has four tiers, and a node's later neighbours are never in an earlier 
     moving     regulators and capacitors: all that a position changes in the factors
 """
 
-from heapq import heapify, heappop, heappush
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from derdispatch.methods.certified.compiling import compiled, inner, load
+
 INDEX = np.uint32  # unsigned, so that compiled loops need not look for negative indices
 # A node of each tier waits until those of earlier tiers have this many more neighbours.
 PATIENCE = np.array([0, 2, 8, 8])
+ORDER, TIER, WAIT, BEGIN, DEGREE, ROOM, MARK = range(7)
 
 
 class Pattern(NamedTuple):
@@ -38,14 +40,13 @@ class Pattern(NamedTuple):
 
 class Ordering:
     def __init__(self, links: sparse.csr_array, tier: np.ndarray) -> None:
-        """`links` is symmetric, and `tier` is the earliest for each node."""
+        """`links` is symmetric with no diagonal, and `tier` is the earliest for each node."""
         size = self.size = len(tier)
-        order, neighbours, tier = _minimum_degree(links, tier)
+        order, tier, begin, degree, pool = _minimum_degree(links, tier)
         node = order[np.argsort(tier[order], kind="stable")]
-        self.rank = np.argsort(node)
-        degree = np.array([len(neighbours[k]) for k in node.tolist()], int)
+        self.rank, degree = np.argsort(node), degree[node]
         owner, start = np.repeat(np.arange(size), degree), np.r_[0, degree.cumsum()]
-        later = self.rank[np.array([j for k in node.tolist() for j in neighbours[k]], int)]
+        later = self.rank[pool[(begin[node] - start[:-1])[owner] + np.arange(len(owner))]]
         self._keys, self._start = np.sort(owner * size + later), start
         later = self._keys % size
         self.slots = size + 2 * len(later) + 1  # the last takes what goes to the ground
@@ -83,33 +84,65 @@ class Ordering:
         )
 
 
-def _minimum_degree(
-    links: sparse.csr_array, earliest: np.ndarray
-) -> tuple[np.ndarray, list[set[int]], np.ndarray]:
-    """The order, each node's neighbours when its turn comes, and the tiers that follow.
+def _minimum_degree(links: sparse.csr_array, earliest: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The order, the tiers that follow, and each node's neighbours when its turn comes: where they
+    begin in a pool, how many they are, and the pool."""
+    size, room = len(earliest), 4 * links.nnz + 1
+    while True:
+        nodes, pool = np.zeros((7, size), np.int64), np.empty(room, np.int64)
+        nodes[TIER], nodes[WAIT], nodes[MARK] = earliest, PATIENCE[earliest], -1
+        nodes[BEGIN], nodes[[DEGREE, ROOM]] = links.indptr[:-1], np.diff(links.indptr)
+        pool[: links.nnz] = links.indices
+        rings = np.tile(np.arange(2 * size + PATIENCE.max()), (2, 1))
+        if _eliminate_all(nodes, pool, links.nnz, rings):
+            return *nodes[[ORDER, TIER, BEGIN, DEGREE]], pool
+        room *= 4
 
-    Ties go to the node that has waited longest, which halves a chain at each round.
-    """
-    start, linked = links.indptr.tolist(), links.indices.tolist()
-    size, tier, patience = len(earliest), earliest.tolist(), PATIENCE[earliest].tolist()
-    neighbours = [set(linked[start[k] : start[k + 1]]) - {k} for k in range(size)]
-    ticket = list(range(size))
-    queue = [(len(neighbours[k]) + patience[k], k, k) for k in range(size)]
-    heapify(queue)
-    order, issued = [], size
-    while queue:
-        _, shown, k = heappop(queue)
-        if shown != ticket[k]:
-            continue
-        order.append(k)
-        own, level = neighbours[k], tier[k]
-        for j in own:
-            theirs = neighbours[j]
-            theirs |= own
-            theirs.discard(j)
-            theirs.discard(k)
-            if tier[j] < level:
-                tier[j] = level
-            ticket[j] = issued = issued + 1
-            heappush(queue, (len(theirs) + patience[j], issued, j))
-    return np.array(order), neighbours, np.array(tier)
+
+@inner
+def _requeue(rings: np.ndarray, k: int, head: int) -> None:
+    """Each queue is a ring through its head, with links back in row 0 and forth in row 1."""
+    rings[1, rings[0, k]], rings[0, rings[1, k]] = rings[1, k], rings[0, k]
+    last = rings[0, head] if head != k else k
+    rings[0, k], rings[1, k] = last, head
+    rings[1, last] = rings[0, head] = k
+
+
+@compiled
+def _eliminate_all(nodes: np.ndarray, pool: np.ndarray, used: int, rings: np.ndarray) -> bool:
+    """False if the pool is too small. There is a queue for each degree, so ties go to the node
+    that has waited longest, which halves a chain at each round."""
+    size, visit = nodes.shape[1], 0
+    for k in range(size):
+        _requeue(rings, k, size + nodes[DEGREE, k] + nodes[WAIT, k])
+    for turn in range(size):
+        head = size
+        while rings[1, head] == head:
+            head += 1
+        nodes[ORDER, turn] = k = rings[1, head]
+        _requeue(rings, k, k)
+        first, last = nodes[BEGIN, k], nodes[BEGIN, k] + nodes[DEGREE, k]
+        for e in range(first, last):
+            j, visit = pool[e], visit + 1
+            begin, degree = nodes[BEGIN, j], nodes[DEGREE, j]
+            if degree + last - first > nodes[ROOM, j]:
+                nodes[BEGIN, j], nodes[ROOM, j] = used, 2 * (degree + last - first)
+                used += nodes[ROOM, j]
+                if used > len(pool):
+                    return False
+            end, nodes[MARK, j], nodes[MARK, k] = nodes[BEGIN, j], visit, visit
+            for f in range(degree + last - first):
+                other = pool[begin + f if f < degree else first + f - degree]
+                if nodes[MARK, other] != visit:
+                    nodes[MARK, other], pool[end] = visit, other
+                    end += 1
+            nodes[DEGREE, j] = end - nodes[BEGIN, j]
+            if nodes[TIER, j] < nodes[TIER, k]:
+                nodes[TIER, j] = nodes[TIER, k]
+            _requeue(rings, j, size + nodes[DEGREE, j] + nodes[WAIT, j])
+    return True
+
+
+load(
+    _eliminate_all, np.zeros((0, 0), np.int64), np.zeros(0, np.int64), 0, np.zeros((0, 0), np.int64)
+)

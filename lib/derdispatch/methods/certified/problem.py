@@ -12,7 +12,6 @@ import numpy as np
 from derdispatch.errors import SolverError
 from derdispatch.methods.certified import sweeps
 from derdispatch.methods.certified.circuit import Circuit, times
-from derdispatch.methods.certified.compiling import over_steps
 from derdispatch.methods.certified.matrix import TABLE, dense
 from derdispatch.methods.certified.rows import Rows, RowValues
 from derdispatch.model.case import Case
@@ -50,7 +49,8 @@ class Problem:
         self.to_objective = self.typical_price * case.step_hours
 
         loads, order = case.feeder.loads, circuit.load_order
-        coefficient = case.load_va * (1e-3 / (loads.rated_v / 1e3) ** loads.exponent)
+        nominal_v = circuit.terminals.nominal_v[circuit.load_terminal]
+        coefficient = case.load_va * (1e-3 * (nominal_v / loads.rated_v) ** loads.exponent)
         self._laws = sweeps.Laws(
             circuit.load_start, dense(loads.exponent[order], float), dense(coefficient[:, order])
         )
@@ -81,9 +81,10 @@ class Problem:
         terminals = sweeps.Terminals(*np.empty((4, *fed.shape), complex))
         voltage = np.empty((steps, circuit.feeder.size), complex)
         given = self.grid, self._laws, fed, dense(start), float(tolerance)
-        over_steps(sweeps.flow, steps, voltage.size, *given, terminals, voltage)
-        if len(failed := np.flatnonzero(np.isnan(voltage[:, 0]))):
-            raise SolverError(f"it found no power flow at step {failed[0] + 1}")
+        error = np.empty((steps, 1))
+        circuit.sweep(sweeps.flow, steps, *given, terminals, voltage, error)
+        if error.any():
+            raise SolverError(f"it found no power flow at step {error.argmax() + 1}")
         form_voltage = self.form(voltage, centred=True)
         losses = np.vecdot(voltage.view(float), form_voltage.view(float))
         return State(terminals, voltage, form_voltage, losses)
@@ -134,11 +135,11 @@ class Problem:
         given = (
             self.grid,
             state.terminals,
-            self.tariff.flatten(),
+            dense(self.tariff, float),
             dense(node_pull),
             float(tolerance),
         )
-        over_steps(sweeps.adjoint, len(price), node_pull.size, *given, price, at_nodes)
+        self.circuit.sweep(sweeps.adjoint, len(price), *given, price, at_nodes)
         return price
 
     def _move(self, positions: np.ndarray | None) -> None:

@@ -1,18 +1,22 @@
-"""Trace each variable's effect through the power flow's Jacobian, step by step, compiled.
+"""Trace each variable's effect through the power flow's Jacobian, compiled.
 
 With J the Jacobian, B the currents that the variables feed and H the Lagrangian's curvature in the
 voltages, the voltages move by X = J^-1 B, and the Hessian is X' H X. B is zero outside the
 skeleton, so H is condensed onto that as the nodes are eliminated. X is then needed only there, and
-on the way to the few probes that are asked for. Each row of X holds all variables side by side.
+on the way to the few probes that are asked for. The Hessian is a half plus its transpose, and that
+half is B' J^-T (H X / 2).
+
+J and H are eliminated with steps in the lanes. X is found step by step, with variables in them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from derdispatch.methods.certified import blocks, sweeps
-from derdispatch.methods.certified.blocks import Block, add, get, product, transposed
+from derdispatch.methods.certified import blocks, lanes, sweeps
+from derdispatch.methods.certified.blocks import Block, add, apply, product, read, transposed
 from derdispatch.methods.certified.compiling import compiled, inner, load
+from derdispatch.methods.certified.lanes import WIDTH, conjugate, fetch, gather, number, store
 from derdispatch.methods.certified.matrix import (
     COMPRESSED,
     ENTRIES,
@@ -22,11 +26,11 @@ from derdispatch.methods.certified.matrix import (
     Entries,
 )
 from derdispatch.methods.certified.ordering import Pattern
-from derdispatch.methods.certified.sweeps import Grid, Terminals, scaled, square
+from derdispatch.methods.certified.sweeps import REALS, Grid, Terminals, Work
 
 
 class Lagrangian(NamedTuple):
-    """What gives H."""
+    """What gives H, but for the probes."""
 
     form: np.ndarray  # G in the grid's slots, with the passive tier condensed
     moved_slot: np.ndarray
@@ -38,193 +42,250 @@ class Lagrangian(NamedTuple):
 
 
 class Probes(NamedTuple):
-    """Linear functions of the voltages, and which of them each step wants traced."""
+    """Linear functions of the voltages, and which of them each step wants traced.
+
+    The first few are rows, with the gradient Re(conj(slope) dp) and the curvature weight |dp|^2.
+    """
 
     base: Compressed
     moved: Entries
     rank: np.ndarray  # of each of the feeder's nodes
     wanted: np.ndarray  # (steps, count); -1 is none
+    slope: np.ndarray  # (steps, rows)
+    weight: np.ndarray
+
+
+class Scratch(NamedTuple):
+    """The rows of x and z are the skeleton's nodes, and then those on the way to the probes."""
+
+    x: np.ndarray
+    z: np.ndarray
+    probed: np.ndarray  # one row
+    half: np.ndarray
+    place: np.ndarray  # each rank's row
+    way: np.ndarray  # each row's rank
+
+    @classmethod
+    def of(cls, nodes: int, variables: int) -> "Scratch":
+        runs = -(-variables // WIDTH)
+        shapes = (nodes, 2 * runs), (nodes, 2 * runs), (1, 2 * runs), (variables, runs)
+        return cls(*(lanes.empty(*shape) for shape in shapes), *np.zeros((2, nodes), np.int64))
 
 
 @inner
-def _subtract(target: np.ndarray, to: int, m: Block, source: np.ndarray, at: int) -> None:
-    for c in range(target.shape[2]):
-        real, imaginary = source[at, 0, c], source[at, 1, c]
-        target[to, 0, c] -= m[0] * real + m[1] * imaginary
-        target[to, 1, c] -= m[2] * real + m[3] * imaginary
+def _one(x: np.ndarray, slot: int, lane: int, scale: float) -> Block:
+    a, b, c, d = x[slot, 0, lane], x[slot, 1, lane], x[slot, 2, lane], x[slot, 3, lane]
+    return scale * a, scale * b, scale * c, scale * d
+
+
+@inner
+def _add(target: np.ndarray, to: int, m: Block, source: np.ndarray, at: int) -> None:
+    for part in range(0, target.shape[1], 2):
+        store(target, to, part, read(target, to, part) + apply(m, read(source, at, part)))
 
 
 @inner
 def _transform(x: np.ndarray, at: int, m: Block) -> None:
-    for c in range(x.shape[2]):
-        real, imaginary = x[at, 0, c], x[at, 1, c]
-        x[at, 0, c], x[at, 1, c] = m[0] * real + m[1] * imaginary, m[2] * real + m[3] * imaginary
+    for part in range(0, x.shape[1], 2):
+        store(x, at, part, apply(m, read(x, at, part)))
 
 
 @inner
 def _clear(x: np.ndarray, first: int, last: int) -> None:
     for at in range(first, last):
-        for part in range(2):
-            for c in range(x.shape[2]):
-                x[at, part, c] = 0.0
+        for part in range(x.shape[1]):
+            store(x, at, part, 0.0)
 
 
 @inner
-def _gather(half: np.ndarray, along: Entries, t: int, x: np.ndarray, first: int) -> None:
-    for e in range(len(along.row)):
-        to, at, value = along.column[e], along.row[e] - first, along.value[t, e]
-        for c in range(half.shape[1]):
-            half[to, c] += value.real * x[at, 0, c] + value.imag * x[at, 1, c]
+def _project(target: np.ndarray, to: int, along: complex, source: np.ndarray, at: int) -> None:
+    for run in range(target.shape[1]):
+        z = read(source, at, 2 * run)
+        store(target, to, run, fetch(target, to, run) + along.real * z.real + along.imag * z.imag)
 
 
 @inner
-def _curvature(grid: Grid, t: int, at: Terminals, of: Lagrangian, form: np.ndarray) -> None:
+def _curvature(grid: Grid, t: int, at: Terminals, of: Lagrangian, work: Work) -> None:
     """H. A terminal adds the curvature of its priced power in the relative change of u."""
-    blocks.restore(grid.pattern, form, of.form, 2 * of.weight[t], grid.pattern.active)
+    pattern, form, terminal = grid.pattern, work.form, work.terminal
+    weight, tariff = 2.0 * gather(of.weight, t, 0), gather(of.tariff, t, 0)
+    blocks.restore(pattern, form, of.form, weight, pattern.active)
     for e in range(len(of.moved_slot)):
-        add(form, of.moved_slot[e], 2 * of.weight[t], blocks.of(of.moved[t, e]))
-    across, current, slope, bend = at
-    prices, tariff, slots = of.price, of.tariff[t], grid.slots
-    for k in range(len(slots)):
-        u, price = across[t, k], prices[t, k].conjugate()
-        sloped, drawn = price * slope[t, k], price * u * current[t, k].conjugate()
-        along = ((price + tariff) * bend[t, k]).real + 2 * (drawn.real - sloped.real)
-        around = ((price + tariff) * slope[t, k]).real - 2 * drawn.real
-        mixed = sloped.imag - 2 * drawn.imag
-        turn = blocks.of(scaled(u.conjugate(), 1 / square(u)))
+        add(form, of.moved_slot[e], 1.0, blocks.of(weight * gather(of.moved, t, e)))
+    for k in range(len(terminal)):
+        price, slope = conjugate(gather(of.price, t, k)), read(terminal, k, sweeps.SLOPE)
+        power = read(terminal, k, sweeps.ACROSS) * conjugate(read(terminal, k, sweeps.CURRENT))
+        sloped, drawn = price * slope, 2.0 * price * power
+        along = ((price + tariff) * gather(at.bend, t, k) + drawn - 2.0 * sloped).real
+        around, mixed = ((price + tariff) * slope - drawn).real, (sloped - drawn).imag
+        turn = blocks.of(conjugate(read(terminal, k, sweeps.TURN)))
         m = product(transposed(turn), product((along, mixed, mixed, around), turn))
-        sweeps.stamp(form, slots, k, m)
+        sweeps.stamp(form, grid.slots, k, m)
+    blocks.condense(pattern, form, work.factors, pattern.active, pattern.skeleton)
 
 
 @inner
-def _solve(pattern: Pattern, factors: np.ndarray, x: np.ndarray) -> None:
-    start, later, first = pattern.start, pattern.later, pattern.skeleton
-    for k in range(first, len(pattern.node)):
-        _transform(x, k - first, get(factors, k + 2 * start[k]))
-        for e in range(start[k], start[k + 1]):
-            _subtract(x, later[e] - first, get(factors, k + 2 * e + 2), x, k - first)
-    for k in range(len(pattern.node) - 1, first - 1, -1):
-        for e in range(start[k], start[k + 1]):
-            _subtract(x, k - first, get(factors, k + 2 * e + 1), x, later[e] - first)
-
-
-@inner
-def _weigh(
-    pattern: Pattern, factors: np.ndarray, form: np.ndarray, x: np.ndarray, z: np.ndarray
-) -> None:
-    """z = J^-T U x, where U + U' = H."""
-    start, later, first = pattern.start, pattern.later, pattern.skeleton
-    _clear(z, np.int64(0), len(z))
-    for k in range(first, len(pattern.node)):
-        a, b, c, d = get(form, k + 2 * start[k])
-        _subtract(z, k - first, (-a / 2, -b / 2, -c / 2, -d / 2), x, k - first)
-        for e in range(start[k], start[k + 1]):
-            a, b, c, d = get(form, k + 2 * e + 1)
-            _subtract(z, k - first, (-a, -b, -c, -d), x, later[e] - first)
-        for e in range(start[k], start[k + 1]):
-            _subtract(z, later[e] - first, transposed(get(factors, k + 2 * e + 1)), z, k - first)
-    for k in range(len(pattern.node) - 1, first - 1, -1):
-        for e in range(start[k], start[k + 1]):
-            _subtract(z, k - first, transposed(get(factors, k + 2 * e + 2)), z, later[e] - first)
-        _transform(z, k - first, transposed(get(factors, k + 2 * start[k])))
-
-
-@inner
-def _probe(
-    pattern: Pattern,
-    factors: np.ndarray,
-    probes: Probes,
-    t: int,
-    x: np.ndarray,
-    place: np.ndarray,
-    traced: np.ndarray,
-) -> None:
-    """Extends x from the skeleton to the nodes that the wanted probes depend on."""
-    start, later, first, rank = pattern.start, pattern.later, pattern.skeleton, probes.rank
-    rows, column, value = probes.base
-    moved, wanted, size = probes.moved, probes.wanted, len(pattern.node)
+def _find_way(pattern: Pattern, probes: Probes, t: int, place: np.ndarray, way: np.ndarray) -> int:
+    """Gives a row to each node that the wanted probes depend on, and returns the number of rows."""
+    start, later, first, size = pattern.start, pattern.later, pattern.skeleton, len(pattern.node)
     for k in range(first):
         place[k] = 0
-    for w in range(wanted.shape[1]):
-        probe = wanted[t, w]
+    for w in range(probes.wanted.shape[1]):
+        probe = probes.wanted[t, w]
         if probe >= 0:
-            for e in range(rows[probe], rows[probe + 1]):
-                place[rank[column[e]]] = 1
+            for e in range(probes.base.start[probe], probes.base.start[probe + 1]):
+                place[probes.rank[probes.base.column[e]]] = 1
     for k in range(first):
         if place[k]:
             for e in range(start[k], start[k + 1]):
                 place[later[e]] = 1
-    used = size - first
+    used = 0
     for k in range(size - 1, -1, -1):
-        if k >= first:
-            place[k] = k - first
-        elif place[k]:
-            place[k] = used
-            _clear(x, used, used + 1)
-            for e in range(start[k], start[k + 1]):
-                _subtract(x, used, get(factors, k + 2 * e + 1), x, place[later[e]])
+        if k >= first or place[k]:
+            place[k], way[used] = used, k
             used += 1
-    _clear(traced, np.int64(0), len(traced))
-    for w in range(wanted.shape[1]):
-        probe = wanted[t, w]
-        if probe >= 0:
-            for e in range(rows[probe], rows[probe + 1]):
-                _subtract(traced, w, blocks.of(-value[e]), x, place[rank[column[e]]])
-            for e in range(len(moved.row)):
-                if moved.row[e] == probe:
-                    at = place[rank[moved.column[e]]]
-                    _subtract(traced, w, blocks.of(-moved.value[t, e]), x, at)
+    return used
+
+
+@inner
+def _factor(grid: Grid, factors: np.ndarray, k: int, slot: int, lane: int) -> Block:
+    """Minus an entry of the upper factor. The passive tier's are the same at every step."""
+    if k < grid.pattern.active:
+        m = grid.factors
+        return -m[slot, 0], -m[slot, 1], -m[slot, 2], -m[slot, 3]
+    return _one(factors, slot, lane, -1.0)
+
+
+@inner
+def _solve(grid: Grid, factors: np.ndarray, lane: int, scratch: Scratch, used: int) -> None:
+    """x = J^-1 x"""
+    start, later, x, place = grid.pattern.start, grid.pattern.later, scratch.x, scratch.place
+    for k in range(grid.pattern.skeleton, len(place)):
+        _transform(x, place[k], _one(factors, k + 2 * start[k], lane, 1.0))
+        for e in range(start[k], start[k + 1]):
+            _add(x, place[later[e]], _one(factors, k + 2 * e + 2, lane, -1.0), x, place[k])
+    for row in range(used):
+        k = scratch.way[row]
+        for e in range(start[k], start[k + 1]):
+            _add(x, row, _factor(grid, factors, k, k + 2 * e + 1, lane), x, place[later[e]])
+
+
+@inner
+def _weigh(grid: Grid, work: Work, lane: int, scratch: Scratch, used: int) -> None:
+    """On the skeleton, z = J^-T (z + U x), where U + U' = H."""
+    start, later, first = grid.pattern.start, grid.pattern.later, grid.pattern.skeleton
+    x, z, place, factors, form = scratch.x, scratch.z, scratch.place, work.factors, work.form
+    for row in range(used - 1, -1, -1):
+        k = scratch.way[row]
+        if k >= first:
+            _add(z, row, _one(form, k + 2 * start[k], lane, 0.5), x, row)
+            for e in range(start[k], start[k + 1]):
+                _add(z, row, _one(form, k + 2 * e + 1, lane, 1.0), x, place[later[e]])
+        for e in range(start[k], start[k + 1]):
+            m = transposed(_factor(grid, factors, k, k + 2 * e + 1, lane))
+            _add(z, place[later[e]], m, z, row)
+    for k in range(len(place) - 1, first - 1, -1):
+        for e in range(start[k], start[k + 1]):
+            m = transposed(_one(factors, k + 2 * e + 2, lane, -1.0))
+            _add(z, place[k], m, z, place[later[e]])
+        _transform(z, place[k], transposed(_one(factors, k + 2 * start[k], lane, 1.0)))
+
+
+@inner
+def _probe(probes: Probes, t: int, w: int, scratch: Scratch, back: bool) -> None:
+    """probed = P x for a wanted probe, or `back`, z += P' probed times half the row's weight."""
+    probe, base, moved = probes.wanted[t, w], probes.base, probes.moved
+    first, last = base.start[probe] + 0, base.start[probe + 1] + 0
+    for e in range(first, last + len(moved.row)):
+        if e < last:
+            value, node = base.value[e], base.column[e]
+        elif moved.row[e - last] == probe:
+            value, node = moved.value[t, e - last], moved.column[e - last]
+        else:
+            continue
+        row = scratch.place[probes.rank[node]]
+        if back:
+            m = blocks.of(value.conjugate() * (probes.weight[t, w] / 2))
+            _add(scratch.z, row, m, scratch.probed, 0)
+        else:
+            _add(scratch.probed, 0, blocks.of(value), scratch.x, row)
 
 
 @compiled
 def trace(
     first: int,
     last: int,
+    work: Work,
+    scratch: Scratch,
     grid: Grid,
     at: Terminals,
     fed: Entries,
     lagrangian: Lagrangian,
     probes: Probes,
     hessian: np.ndarray,
+    jacobian: np.ndarray,
     traced: np.ndarray,
 ) -> None:
-    """`fed` is B, by (rank, variable). Fills `hessian` (steps, variables, variables), unless it is
-    empty, and `traced` (steps, wanted probes, real and imaginary, variables)."""
-    pattern, variables = grid.pattern, traced.shape[3]
-    size, skeleton = len(pattern.node), pattern.skeleton
-    factors, form = grid.reduced.copy(), np.empty(grid.reduced.shape)
-    responses, place = np.empty((len(grid.ends), 4)), np.empty(size, np.int64)
-    half = np.empty((variables, variables))
-    x, z = np.empty((size, 2, variables)), np.empty((size - skeleton, 2, variables))
+    """`fed` is B, by (rank, variable). Fills `hessian`, unless it is empty; the rows' `jacobian`
+    (steps, rows, variables); and `traced`, the other wanted probes' moves, likewise but complex."""
+    x, z, probed, half, place, way = scratch
+    rows, variables, crossed = jacobian.shape[1], len(half), lagrangian.crossed
     for t in range(first, last):
-        sweeps.factorise_jacobian(grid, t, at, factors, responses)
-        _clear(x, np.int64(0), size - skeleton)
+        lane = t % WIDTH
+        if not lane:
+            sweeps.take(at, t, work.terminal)
+            sweeps.factorise(grid, t, work, True)
+            if len(hessian):
+                _curvature(grid, t, at, lagrangian, work)
+        used = _find_way(grid.pattern, probes, t, place, way)
+        _clear(x, 0, used)
+        _clear(z, 0, used if len(hessian) else 0)
         for e in range(len(fed.row)):
-            x[fed.row[e] - skeleton, 0, fed.column[e]] += fed.value[t, e].real
-            x[fed.row[e] - skeleton, 1, fed.column[e]] += fed.value[t, e].imag
-        _solve(pattern, factors, x)
-        _probe(pattern, factors, probes, t, x, place, traced[t])
+            run, within = fed.column[e] // WIDTH, fed.column[e] % WIDTH
+            x[place[fed.row[e]], 2 * run, within] += fed.value[t, e].real
+            x[place[fed.row[e]], 2 * run + 1, within] += fed.value[t, e].imag
+        _solve(grid, work.factors, lane, scratch, used)
+
+        for w in range(probes.wanted.shape[1]):
+            _clear(probed, 0, 1)
+            if probes.wanted[t, w] >= 0:
+                _probe(probes, t, w, scratch, False)
+                if w < rows and len(hessian):
+                    _probe(probes, t, w, scratch, True)
+            if w < rows:
+                _clear(half, 0, 1)
+                _project(half, 0, probes.slope[t, w], probed, 0)
+                for v in range(variables):
+                    jacobian[t, w, v] = number(half, 0, v)
+            else:
+                for v in range(variables):
+                    real = v + v // WIDTH * WIDTH
+                    moved = complex(number(probed, 0, real), number(probed, 0, real + WIDTH))
+                    traced[t, w - rows, v] = moved
+
         if len(hessian):
-            _curvature(grid, t, at, lagrangian, form)
-            blocks.condense(pattern, form, factors, pattern.active, skeleton)
-            _weigh(pattern, factors, form, x, z)
-            half.fill(0.0)
-            _gather(half, fed, t, z, skeleton)
-            _gather(half, lagrangian.crossed, t, x, skeleton)
+            _weigh(grid, work, lane, scratch, used)
+            _clear(half, 0, variables)
+            for e in range(len(fed.row)):
+                _project(half, fed.column[e], fed.value[t, e], z, place[fed.row[e]])
+            for e in range(len(crossed.row)):
+                _project(half, crossed.column[e], crossed.value[t, e], x, place[crossed.row[e]])
             for i in range(variables):
                 for j in range(variables):
-                    hessian[t, i, j] = half[i, j] + half[j, i]
+                    hessian[t, i, j] = number(half, i, j) + number(half, j, i)
 
 
 load(
     trace,
     0,
     0,
+    sweeps.WORK,
+    Scratch.of(1, 1),
     sweeps.GRID,
     sweeps.TERMINALS,
     ENTRIES,
-    Lagrangian(sweeps.BLOCKS, INDICES, TABLE, sweeps.REALS, sweeps.REALS, TABLE, ENTRIES),
-    Probes(COMPRESSED, ENTRIES, INDICES, np.zeros((0, 0), np.int64)),
-    np.zeros((0, 0, 0)),
-    np.zeros((0, 0, 0, 0)),
+    Lagrangian(REALS, INDICES, TABLE, REALS, REALS, TABLE, ENTRIES),
+    Probes(COMPRESSED, ENTRIES, INDICES, np.zeros((0, 0), np.int64), TABLE, REALS),
+    *np.zeros((2, 0, 0, 0)),
+    np.zeros((0, 0, 0), complex),
 )
