@@ -4,7 +4,7 @@ A position changes a few entries of each matrix. So a matrix is kept once, with 
 differs at each step, and one factorisation serves all steps.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -14,6 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from derdispatch.model.feeder import GROUND, Element, Feeder
+
+Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # rows, columns and values
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +34,19 @@ class Stepwise:
     @classmethod
     def of(cls, base: sparse.sparray, terms: Sequence[sparse.sparray] = ()) -> Self:
         """`terms` has a matrix of base's shape for each term of each device, or is empty."""
-        entries = [term.nonzero() for term in terms]
-        rows, columns = (
-            np.unique(np.concatenate([[], *(entry[axis] for entry in entries)])).astype(int)
-            for axis in (0, 1)
-        )
-        blocks = np.array([sparse.csr_array(term)[rows][:, columns].toarray() for term in terms])
-        shape = len(terms), len(rows), len(columns)
-        return cls(sparse.csr_array(base), rows, columns, blocks.reshape(shape))
+        return cls.listed(base, [(m.row, m.col, m.data) for m in map(sparse.coo_array, terms)])
+
+    @classmethod
+    def listed(cls, base: sparse.sparray, terms: Sequence[Entries]) -> Self:
+        """As `of`, for terms that are lists of entries. Those at the ground are left out."""
+        row, column, value = _joined(terms)
+        term = np.repeat(np.arange(len(terms)), [len(entries[0]) for entries in terms])
+        keep = (row != GROUND) & (column != GROUND) & (value != 0)
+        rows, row = np.unique(row[keep], return_inverse=True)
+        columns, column = np.unique(column[keep], return_inverse=True)
+        blocks = np.zeros((len(terms), len(rows), len(columns)), complex)
+        np.add.at(blocks, (term[keep], row, column), value[keep])
+        return cls(sparse.csr_array(base), rows, columns, blocks)
 
     @property
     def moves(self) -> bool:
@@ -150,12 +157,17 @@ class _Matrices:
 
     @cached_property
     def admittance(self) -> Stepwise:
-        return Stepwise.of(self._base, [term for _, term in self._terms()])
+        terms = [_square(d.nodes, term) for d in self._feeder.devices for term in d.terms]
+        return Stepwise.listed(self._base, terms)
 
     @cached_property
     def loss_form(self) -> Stepwise:
-        terms = [(term + term.conj().T) / 2 * counts for counts, term in self._terms()]
-        return Stepwise.of(sparse.csr_array(self._base.shape), terms)
+        terms = [
+            _square(device.nodes, (term + term.conj().T) / 2 * device.is_regulator)
+            for device in self._feeder.devices
+            for term in device.terms
+        ]
+        return Stepwise.listed(sparse.csr_array(self._base.shape), terms)
 
     @cached_property
     def rated(self) -> list[tuple[Element, int]]:
@@ -167,12 +179,6 @@ class _Matrices:
         amps = np.array([element.normal_amps for element, _ in self.rated])
         return _currents(self._feeder, self.rated, 1 / amps)
 
-    def _terms(self) -> Iterable[tuple[bool, sparse.csr_array]]:
-        """Each term over all nodes, and whether its element counts in the losses."""
-        for device in self._feeder.devices:
-            for term in device.terms:
-                yield device.is_regulator, self._feeder.stamp([(device.nodes, term)])
-
 
 _built: WeakKeyDictionary[Feeder, _Matrices] = WeakKeyDictionary()
 
@@ -183,23 +189,35 @@ def _matrices(feeder: Feeder) -> _Matrices:
     return _built[feeder]
 
 
+def _square(nodes: np.ndarray, block: np.ndarray) -> Entries:
+    return nodes.repeat(nodes.size), np.tile(nodes.ravel(), nodes.size), block.ravel()
+
+
+def _joined(parts: Sequence[Entries]) -> Entries:
+    none = np.zeros(0, int)
+    row, column, value = (np.concatenate([none, *(part[k] for part in parts)]) for k in range(3))
+    return row, column, value.astype(complex)
+
+
 def _currents(
     feeder: Feeder, conductors: Sequence[tuple[Element, int]], scale: np.ndarray
 ) -> Stepwise:
-    def stack(lines: list[tuple[int, np.ndarray, np.ndarray]]) -> sparse.csr_array:
-        row = np.repeat([k for k, _, _ in lines], [n.size for _, n, _ in lines]).astype(int)
-        column = np.concatenate([[], *(nodes.ravel() for _, nodes, _ in lines)]).astype(int)
-        value = np.concatenate([np.empty(0, complex), *(v for _, _, v in lines)]) * scale[row]
-        keep = (column != GROUND) & (value != 0)
-        return sparse.csr_array((value[keep], (row[keep], column[keep])), (len(scale), feeder.size))
+    def listed(rows: Sequence[int], nodes: list[np.ndarray], values: list[np.ndarray]) -> Entries:
+        row = np.repeat(np.array(rows, int), [len(value) for value in values])
+        column = np.concatenate([np.zeros(0, int), *nodes], axis=None)
+        return row, column, np.concatenate([np.zeros(0, complex), *values]) * scale[row]
 
-    rows_of: dict[str, list[tuple[int, int]]] = {}
-    for row, (element, k) in enumerate(conductors):
-        rows_of.setdefault(element.label, []).append((row, k))
+    rows_of: dict[str, list[int]] = {device.element: [] for device in feeder.devices}
+    for row, (element, _) in enumerate(conductors if rows_of else ()):
+        rows_of.get(element.label, []).append(row)
     terms = [
-        stack([(row, device.nodes, term[k]) for row, k in rows_of.get(device.element, ())])
+        listed(rows, [device.nodes] * len(rows), [term[conductors[row][1]] for row in rows])
         for device in feeder.devices
+        for rows in [rows_of[device.element]]
         for term in device.terms
     ]
-    base = stack([(row, e.nodes, e.admittance[k]) for row, (e, k) in enumerate(conductors)])
-    return Stepwise.of(base, terms)
+    nodes, values = [e.nodes for e, _ in conductors], [e.admittance[k] for e, k in conductors]
+    at, column, value = listed(range(len(conductors)), nodes, values)
+    keep = (column != GROUND) & (value != 0)
+    base = sparse.csr_array((value[keep], (at[keep], column[keep])), (len(scale), feeder.size))
+    return Stepwise.listed(base, terms)

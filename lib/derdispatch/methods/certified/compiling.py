@@ -3,6 +3,7 @@
 import os
 import stat
 import tempfile
+import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -16,7 +17,9 @@ from derdispatch.methods.certified.lanes import WIDTH
 
 # Division by zero gives inf as in numpy, and nothing is reordered but for fused multiply-adds.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+PART_FILES = "lanes.py", "blocks.py", "sweeps.py"
 THREAD_WORK = 200_000
+_CONFIG: Any = numba.config
 
 
 def compiled(function: Callable[..., Any]) -> Any:
@@ -24,27 +27,32 @@ def compiled(function: Callable[..., Any]) -> Any:
     both are read-only. Then a temporary folder serves, or else no cache at all."""
     with suppress(RuntimeError):
         return numba.njit(cache=True, nogil=True, **OPTIONS)(function)
-    configured = numba.config.CACHE_DIR
+    configured = _CONFIG.CACHE_DIR
     try:
-        numba.config.CACHE_DIR = _private_folder()
+        _CONFIG.CACHE_DIR = _private_folder()
         return numba.njit(cache=True, nogil=True, **OPTIONS)(function)
     except (RuntimeError, OSError):
         return numba.njit(nogil=True, **OPTIONS)(function)
     finally:
-        numba.config.CACHE_DIR = configured
+        _CONFIG.CACHE_DIR = configured
+
+
+def compiled_from_parts(function: Callable[..., Any]) -> Any:
+    """For a loop that calls into PART_FILES. The cache notices a change only in the loop's own
+    file, so their digest joins the name that it is kept under."""
+    source = b"".join(Path(__file__).with_name(name).read_bytes() for name in PART_FILES)
+    function.__qualname__ += f"_{zlib.crc32(source):x}"
+    return compiled(function)
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """A part of compiled loops that makes no array, and so needs no counts of references.
-
-    The cache notices an edit only in a loop's own file: after one here, touch its callers' files.
-    """
+    """A part of compiled loops that makes no array, and so needs no counts of references."""
     return register_jitable(_nrt=False, no_cfunc_wrapper=True, **OPTIONS)(function)
 
 
 def load(function: Any, *examples: Any) -> None:
     """Make a compiled function ready now, for arguments of the same types as these."""
-    if not numba.config.DISABLE_JIT:
+    if not _CONFIG.DISABLE_JIT:
         with suppress(OSError):  # a full disk loses the cache, and not the code
             function.compile(tuple(numba.typeof(example) for example in examples))
 
@@ -53,7 +61,7 @@ def over_steps(loop: Callable[[int, int, int], None], steps: int, work: int) -> 
     """Run loop(first step, last step, thread) over all steps: half on a second core if `work`, in
     sweeps of one node, repays a thread. Each step's result is the same either way."""
     half = (steps + WIDTH - 1) // (2 * WIDTH) * WIDTH
-    if work < THREAD_WORK or not half or numba.config.NUMBA_NUM_THREADS < 2:
+    if work < THREAD_WORK or not half or _CONFIG.NUMBA_NUM_THREADS < 2:
         loop(0, steps, 0)
         return
     with ThreadPoolExecutor(1) as pool:

@@ -243,7 +243,8 @@ class _Watched:
         if source.size:
             ends = self.probed[:, rows.source_voltage], self.probed[:, rows.source_current]
             price = (self.weight * self.is_head).sum(axis=1, keepdims=True) / 2
-            head = _power(*ends, *np.split(source, 2, axis=1), price, hessian).real.sum(axis=1)
+            d_voltage, d_current = np.split(source, 2, axis=1)
+            head = _power(*ends, d_voltage, d_current, price, hessian).real.sum(axis=1)
             at, place = self.is_head.nonzero()
             jacobian[at, place] = self.factor[at, place, None] * head[at]
 

@@ -9,14 +9,13 @@ Nothing here checks an index, and nothing runs outside a compiled loop.
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     models,
     overload_attribute,
@@ -25,7 +24,9 @@ from numba.extending import (
 )
 
 WIDTH = 8
-Real = Complex = Any  # for annotations
+Real: TypeAlias = Any
+Complex: TypeAlias = Any
+intrinsic: Any = extending.intrinsic  # callers leave out the first argument, the typing context
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _PAIR = ir.ArrayType(_VECTOR, 2)
 _DOUBLES = ir.DoubleType().as_pointer()
@@ -186,7 +187,7 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column
 
 
 @intrinsic
-def fetch(_: Any, array: np.ndarray, row: int, part: int) -> Real:
+def fetch(_: Any, array: Any, row: int, part: int) -> Real:
     """array[row, part]. From an array of two axes, that one number fills every lane."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -197,18 +198,18 @@ def fetch(_: Any, array: np.ndarray, row: int, part: int) -> Real:
 
 
 @intrinsic
-def number(_: Any, array: np.ndarray, row: int, index: int) -> Any:
+def number(_: Any, array: Any, row: int, index: int) -> Any:
     """array[row].ravel()[index], as a plain number."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        first = _address(context, builder, array, *values[:2], cgutils.intp_t(0))
+        first = _address(context, builder, array, values[0], values[1], cgutils.intp_t(0))
         return builder.load(builder.gep(builder.bitcast(first, _DOUBLES), [values[2]]))
 
     return types.float64(array, types.intp, types.intp), lower
 
 
 @intrinsic
-def store(_: Any, array: np.ndarray, row: int, part: int, value: Real | Complex) -> Any:
+def store(_: Any, array: Any, row: int, part: int, value: Real | Complex) -> Any:
     def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
         first = _address(context, builder, array, *values[:3])
         for k, vector in enumerate(_parts(context, builder, value, values[3])):
@@ -228,7 +229,7 @@ def _column(context: Any, builder: Any, kind: Any, values: Any) -> list[Any]:
 
 
 @intrinsic
-def gather(_: Any, table: np.ndarray, step: int, column: int) -> Real | Complex:
+def gather(_: Any, table: Any, step: int, column: int) -> Real | Complex:
     """Eight steps of a column of an ordinary table, (steps, columns)."""
     is_real = table.dtype == types.float64
 
@@ -243,7 +244,7 @@ def gather(_: Any, table: np.ndarray, step: int, column: int) -> Real | Complex:
 
 
 @intrinsic
-def scatter(_: Any, table: np.ndarray, step: int, column: int, value: Real | Complex) -> Any:
+def scatter(_: Any, table: Any, step: int, column: int, value: Real | Complex) -> Any:
     """The reverse of `gather`."""
 
     def lower(context: Any, builder: Any, _: Any, values: Any) -> None:

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from derdispatch.methods.certified import lanes
 from derdispatch.methods.certified.blocks import read
-from derdispatch.methods.certified.compiling import compiled, load
+from derdispatch.methods.certified.compiling import compiled, compiled_from_parts, load
 from derdispatch.methods.certified.lanes import WIDTH, gather, pack, scatter, store
 from derdispatch.methods.certified.ordering import INDEX
 from derdispatch.model.feeder import Feeder
@@ -80,14 +80,14 @@ class Matrix:
 
 def dense(x: np.ndarray, kind: type = complex) -> np.ndarray:
     """The one type of array that the loops are compiled for."""
-    return np.require(x, kind, "CW")
+    return np.require(x, kind, ["C", "W"])
 
 
 def entries(row: np.ndarray | list, column: np.ndarray | list, value: np.ndarray) -> Entries:
     return Entries(np.array(row, INDEX), np.array(column, INDEX), dense(value))
 
 
-@compiled
+@compiled_from_parts
 def _multiply(
     base: Compressed,
     moved: Entries,

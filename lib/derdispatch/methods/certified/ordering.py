@@ -57,7 +57,7 @@ class Ordering:
         pair = self._slot(later[start[owner] + a], later[start[owner] + b])
         firsts = np.searchsorted(tier[node], [1, 2, 3]).tolist()
         arrays = (x.astype(INDEX) for x in (node, start, later, pair_start, pair))
-        self.pattern = Pattern(*arrays, *firsts)  # type: ignore[call-arg]
+        self.pattern = Pattern._make([*arrays, *firsts])
 
     def ranks(self, nodes: np.ndarray) -> np.ndarray:
         """The ground, -1, ranks after every node."""

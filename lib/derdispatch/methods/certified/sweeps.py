@@ -11,7 +11,7 @@ import numpy as np
 
 from derdispatch.methods.certified import blocks, lanes
 from derdispatch.methods.certified.blocks import Block, add, apply, get, put, read, square, subtract
-from derdispatch.methods.certified.compiling import compiled, inner, load
+from derdispatch.methods.certified.compiling import compiled_from_parts, inner, load
 from derdispatch.methods.certified.lanes import (
     WIDTH,
     Complex,
@@ -85,7 +85,7 @@ class Work(NamedTuple):
         return cls(*(lanes.empty(*shape) for shape in shapes))
 
 
-@compiled
+@compiled_from_parts
 def prepare(
     pattern: Pattern, work: Work, reduced: np.ndarray, factors: np.ndarray, form: np.ndarray
 ) -> None:
@@ -192,7 +192,7 @@ def _across(x: np.ndarray, ends: np.ndarray, k: int) -> Complex:
     return read(x, ends[k, 0], 0) - read(x, ends[k, 1], 0)
 
 
-@compiled
+@compiled_from_parts
 def flow(
     first: int,
     last: int,
@@ -274,7 +274,7 @@ def flow(
         scatter(error, t, 0, moved)
 
 
-@compiled
+@compiled_from_parts
 def adjoint(
     first: int,
     last: int,
@@ -341,7 +341,7 @@ def adjoint(
 LINE, REALS, PLACES = np.zeros(0), np.zeros((0, 0)), np.zeros((0, 0), INDICES.dtype)
 PATTERN = Pattern(INDICES, INDICES, INDICES, INDICES, INDICES, 0, 0, 0)
 GRID = Grid(PATTERN, REALS, REALS, TABLE.ravel(), PLACES, PLACES, LINE, INDICES, TABLE)
-TERMINALS, WORK = Terminals(*[TABLE] * 4), Work(*[LANES] * 6)
+TERMINALS, WORK = Terminals._make([TABLE] * 4), Work._make([LANES] * 6)
 load(prepare, PATTERN, WORK, REALS, REALS, REALS)
 load(flow, 0, 0, WORK, GRID, Laws(INDICES, LINE, TABLE), TABLE, TABLE, 0.0, TERMINALS, TABLE, REALS)
 load(adjoint, 0, 0, WORK, GRID, TERMINALS, REALS, TABLE, 0.0, TABLE, TABLE)

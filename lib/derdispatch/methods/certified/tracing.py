@@ -15,7 +15,7 @@ import numpy as np
 
 from derdispatch.methods.certified import blocks, lanes, sweeps
 from derdispatch.methods.certified.blocks import Block, add, apply, product, read, transposed
-from derdispatch.methods.certified.compiling import compiled, inner, load
+from derdispatch.methods.certified.compiling import compiled_from_parts, inner, load
 from derdispatch.methods.certified.lanes import WIDTH, conjugate, fetch, gather, number, store
 from derdispatch.methods.certified.matrix import (
     COMPRESSED,
@@ -211,7 +211,7 @@ def _probe(probes: Probes, t: int, w: int, scratch: Scratch, back: bool) -> None
             _add(scratch.probed, 0, blocks.of(value), scratch.x, row)
 
 
-@compiled
+@compiled_from_parts
 def trace(
     first: int,
     last: int,
