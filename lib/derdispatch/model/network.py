@@ -96,8 +96,8 @@ class Update:
         loop = matrix.change @ self._response[matrix.columns]
         self._gain = np.linalg.solve(np.eye(len(matrix.rows)) + loop, matrix.change)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
-        return x - (self._gain @ x[:, self._columns, None])[..., 0] @ self._response.T
+    def __call__(self, x: np.ndarray, steps: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return x - (self._gain[steps] @ x[:, self._columns, None])[..., 0] @ self._response.T
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,11 @@
-"""The AC power flow, for all steps at once: a fixed-point iteration on one sparse LU."""
+"""The AC power flow, for all steps at once: accelerated sweeps on one sparse LU."""
 
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import splu
 
 from derdispatch.errors import SolverError
 from derdispatch.model.feeder import Feeder, Terminals
@@ -17,11 +17,55 @@ if TYPE_CHECKING:
 
 TOLERANCE_PU = 1e-11
 ROUNDING_FLOOR_PU = 1e-8  # switches of no impedance can keep the iteration from going lower
-MAX_SWEEPS = 200
+MAX_SWEEPS = 80
+REMEMBERED_SWEEPS = 4
 MAX_NEWTON_STEPS = 30
 
-_factors: WeakKeyDictionary[Feeder, tuple[np.ndarray, sparse.csc_array, SuperLU]]
-_factors = WeakKeyDictionary()
+
+class _Factorised:
+    """Y with each load's nominal admittance in it, which anchors nodes that only loads touch."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        loads = feeder.loads
+        self.shunt = loads.is_load * loads.power_va.conj() / loads.rated_v**2
+        incidence = loads.terminals.incidence(feeder.size)
+        matrix = feeder.admittance + incidence.T @ sparse.diags_array(self.shunt) @ incidence
+        self.matrix = sparse.csc_array(matrix, dtype=complex)
+        try:
+            # The pattern is symmetric, and keeping it so halves the factors.
+            factor = splu(self.matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True})
+        except RuntimeError as error:
+            raise SolverError(f"the admittance matrix of {feeder.name} is singular") from error
+        self.solve = factor.solve
+        self.unloaded = factor.solve(feeder.source_current.astype(complex))
+        self.idle: dict[bytes, np.ndarray] = {}
+
+
+_factors: WeakKeyDictionary[Feeder, _Factorised] = WeakKeyDictionary()
+
+
+def _factorise(feeder: Feeder) -> _Factorised:
+    if feeder not in _factors:
+        _factors[feeder] = _Factorised(feeder)
+    return _factors[feeder]
+
+
+def idle_power_flow(
+    feeder: Feeder, load_va: np.ndarray, positions: np.ndarray | None
+) -> np.ndarray:
+    """With no injections, and NaN where there is no solution. The limits and the judge ask for the
+    same again and again, so the last two answers are kept, read-only."""
+    known = _factorise(feeder).idle
+    key = load_va.tobytes() + (
+        b"" if positions is None else b"@" + positions.astype(float).tobytes()
+    )
+    if (voltage := known.pop(key, None)) is None:
+        voltage = power_flow(feeder, load_va, positions=positions, strict=False)
+        voltage.flags.writeable = False
+    known[key] = voltage
+    if len(known) > 2:
+        del known[next(iter(known))]
+    return voltage
 
 
 def base_power_flow(feeder: Feeder) -> np.ndarray:
@@ -55,57 +99,69 @@ def power_flow(
     loads = feeder.loads
     if sites is None or injection_va is None:
         sites, injection_va = loads.terminals[np.empty(0, int)], load_va[:, :0]
-    shunt, matrix, factor = _factorise(feeder)
+    factor, steps = _factorise(feeder), len(load_va)
     moved = None if positions is None else Network(feeder, positions).admittance
     moved = moved if moved is not None and moved.moves else None
     update = None if moved is None else Update(moved, factor.solve)
-    extra = np.zeros(len(sites))
-    incidence = sparse.vstack([t.incidence(feeder.size) for t in (loads.terminals, sites)]).tocsr()
-    nominal = np.r_[loads.terminals.nominal_v, sites.nominal_v][:, None]
-    exponent, shunt = np.r_[loads.exponent, extra][:, None], np.r_[shunt, extra][:, None]
-    # The drawn power is coefficient * |u| ** exponent.
-    coefficient = np.c_[load_va / loads.rated_v**loads.exponent, -injection_va].T
+    # Rows that share a terminal stay apart. The drawn power is coefficient * |u| ** exponent.
+    fields = ((t.plus, t.minus, t.nominal_v) for t in (loads.terminals, sites))
+    terminals = Terminals(*map(np.concatenate, zip(*fields, strict=True)))
+    incidence, nominal = terminals.incidence(feeder.size), terminals.nominal_v
+    exponent, shunt = (np.append(x, np.zeros(len(sites))) for x in (loads.exponent, factor.shunt))
+    coefficient = np.hstack([load_va / loads.rated_v**loads.exponent, -injection_va])
+    to_nodes, admittance = incidence.T, coefficient.conj()
 
-    unloaded = factor.solve(feeder.source_current.astype(complex))[:, None]
-    first = np.tile(feeder.base_case_voltage, (len(load_va), 1)) if start is None else start
-    u = incidence @ first.T
-    change = np.full(len(load_va), np.inf)
+    first = np.tile(feeder.base_case_voltage, (steps, 1)) if start is None else start
+    voltage, left = np.empty((steps, feeder.size), complex), np.arange(steps)
+    u, change, history = terminals.across(first), np.full(steps, np.inf), _Anderson()
     with np.errstate(all="ignore"):
         for _ in range(MAX_SWEEPS):
-            current = (coefficient * np.abs(u) ** exponent / u).conj() - shunt * u
-            voltage = unloaded - factor.solve(incidence.T @ current)
-            voltage = voltage if update is None else update(voltage.T).T
-            previous, u = u, incidence @ voltage
-            before, change = change, (np.abs(u - previous) / nominal).max(axis=0, initial=0)
+            current = (admittance[left] * np.abs(u) ** (exponent - 2) - shunt) * u
+            found = factor.unloaded - factor.solve(to_nodes @ current.T).T
+            found = found if update is None else update(found, left)
+            reached = terminals.across(found)
+            residual = (reached - u) * (1 / nominal)
+            before, change = change, np.abs(residual).max(axis=1, initial=0)
             settled = (change < TOLERANCE_PU) | ((change < ROUNDING_FLOOR_PU) & (change >= before))
-            if settled.all():
+            voltage[left[settled]] = found[settled]
+            left, change = left[~settled], change[~settled]
+            if not len(left):
                 break
-        for step in np.flatnonzero(~(change < ROUNDING_FLOOR_PU)):
-            laws = coefficient[:, step], exponent[:, 0], shunt[:, 0], nominal[:, 0]
-            own = matrix if moved is None else matrix + moved.spread(moved.change[step])
+            u = history.next(reached, residual, ~settled)
+        for step in left:
+            laws = coefficient[step], exponent, shunt, nominal
+            own = factor.matrix + (0 if moved is None else moved.spread(moved.change[step]))
             solved = _newton(own, feeder.source_current, incidence, first[step], *laws)
             if solved is None and strict:
                 raise SolverError(
                     f"the power flow of {feeder.name} has no solution that could be found at step "
                     f"{step + 1}: the load or the generation is more than the feeder can carry"
                 )
-            voltage[:, step] = np.nan if solved is None else solved
-    return np.ascontiguousarray(voltage.T)
+            voltage[step] = np.nan if solved is None else solved
+    return voltage
 
 
-def _factorise(feeder: Feeder) -> tuple[np.ndarray, sparse.csc_array, SuperLU]:
-    """Y with each load's nominal admittance in it, which anchors nodes that only loads touch."""
-    if feeder not in _factors:
-        loads = feeder.loads
-        shunt = loads.is_load * loads.power_va.conj() / loads.rated_v**2
-        incidence = loads.terminals.incidence(feeder.size)
-        matrix = feeder.admittance + incidence.T @ sparse.diags_array(shunt) @ incidence
-        matrix = sparse.csc_array(matrix, dtype=complex)
-        try:
-            _factors[feeder] = shunt, matrix, splu(matrix)
-        except RuntimeError as error:
-            raise SolverError(f"the admittance matrix of {feeder.name} is singular") from error
-    return _factors[feeder]
+class _Anderson:
+    """At each step, the mixture of the last few sweeps whose residuals cancel best."""
+
+    def __init__(self) -> None:
+        self._last: np.ndarray | None = None
+        self._changes: list[np.ndarray] = []
+
+    def next(self, reached: np.ndarray, residual: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        """Where to sweep from, for the steps that are `kept`."""
+        last, self._last = self._last, np.array([reached, residual]).view(float)
+        if last is not None:
+            self._changes = [self._last - last, *self._changes[: REMEMBERED_SWEEPS - 1]]
+        if not kept.all():
+            self._last, self._changes = self._last[:, kept], [c[:, kept] for c in self._changes]
+        if not self._changes:
+            return reached[kept]
+        moves, shifts = np.stack(self._changes, axis=2)
+        gram = shifts @ shifts.mT
+        gram += np.eye(len(self._changes)) * (1e-10 * gram + 1e-60)
+        shares = np.linalg.solve(gram, shifts @ self._last[1, ..., None])
+        return (self._last[0] - (shares.mT @ moves)[:, 0]).view(complex)
 
 
 def _newton(

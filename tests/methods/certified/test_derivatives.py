@@ -202,7 +202,10 @@ def test_nodal_prices_are_marginal_losses(tmp_path):
 
 
 def test_a_second_core_changes_no_digit(tmp_path, monkeypatch):
-    case = moving_case(tmp_path, 0)
+    case = random_case(tmp_path, 0, steps=19, **GENERAL)
     alone = idle_state(case).voltage
+    assert 1e3 * alone == pytest.approx(replay(case, Dispatch.idle(case)), abs=1e-5)
+    hessian = gauss_newton(Problem(case, Circuit(case)), idle_state(case))
     monkeypatch.setattr(compiling, "THREAD_WORK", 0)
     assert (idle_state(case).voltage == alone).all()
+    assert (gauss_newton(Problem(case, Circuit(case)), idle_state(case)) == hessian).all()
