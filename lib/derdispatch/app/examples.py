@@ -8,13 +8,14 @@ from derdispatch.errors import InputError
 from derdispatch.files.data import DATA
 from derdispatch.files.folder import write_new_files
 from derdispatch.files.load import load_case
-from derdispatch.files.text import suggestion
 from derdispatch.model.case import Case
+from derdispatch.spelling.names import suggestion
 
 EXAMPLES = {
     "ieee13": "IEEE 13-node feeder, six units, one day in hourly steps",
     "ieee13-day": "IEEE 13-node feeder, live regulators, much PV and a tariff, 48 half hours",
     "ieee123-day": "IEEE 123-node feeder, live regulators, much PV and a tariff, 48 half hours",
+    "downloads": "the tutorial's: IEEE-13 with a synthetic meter export, PV file and price list",
     "ieee123-ll": "the paper's case LL: IEEE 123-node feeder, low load, low solar",
     "ieee123-hl": "the paper's case HL: IEEE 123-node feeder, high load, low solar",
     "ieee123-lh": "the paper's case LH: IEEE 123-node feeder, low load, high solar",
@@ -32,13 +33,14 @@ def write_example(name: str, folder: str | Path) -> Path:
     text = source.read_text(encoding="utf-8")
     keys = yaml.safe_load(text)
     files = {}
-    for key, copy in {
-        "feeder": "feeder.dss",
-        "ders": "ders.csv",
-        "profiles": "profiles.csv",
-    }.items():
-        files[copy] = (source.parent / keys[key]).read_text(encoding="utf-8")
-        text = text.replace(keys[key], copy)
+    copies = {keys["feeder"]: "feeder.dss", keys["ders"]: "ders.csv"}
+    if isinstance(profiles := keys["profiles"], str):
+        copies[profiles] = "profiles.csv"
+    else:
+        copies |= {series["file"]: Path(series["file"]).name for series in profiles.values()}
+    for path, copy in copies.items():
+        files[copy] = (source.parent / path).read_text(encoding="utf-8")
+        text = text.replace(path, copy)
     feeder_folder = (source.parent / keys["feeder"]).parent
     network = (feeder_folder / "network.dss").read_text(encoding="utf-8")
     without_title = network.split("\n\n", 1)[1]

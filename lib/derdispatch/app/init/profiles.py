@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from derdispatch.engine.circuit import Engine
-from derdispatch.files.tables.profiles import MOST_LOAD, MOST_SOLAR
-from derdispatch.files.text import listing
+from derdispatch.files.tables.columns import MOST_LOAD, MOST_SOLAR
+from derdispatch.spelling.names import listing
 
 FIRST_DAY = pd.Timestamp("2026-01-01")  # load shapes have no date
 DAY_SECONDS = 86_400

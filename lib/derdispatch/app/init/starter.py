@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from derdispatch.app.init.survey import LETTER, PHASES, survey_feeder
+from derdispatch.app.init.survey import LETTER, survey_feeder
 from derdispatch.errors import InputError, SolverError
 from derdispatch.files.feeders.opendss import read_feeder
 from derdispatch.files.folder import write_new_files
 from derdispatch.files.tables.profiles import build_profiles
-from derdispatch.files.tables.units import RATINGS, UNITS_LAYOUT, build_units
-from derdispatch.files.text import listing
+from derdispatch.files.tables.units import PHASES, RATINGS, UNITS_LAYOUT, build_units
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.feeder import GROUND, Feeder
@@ -25,6 +24,7 @@ from derdispatch.model.powerflow import replay
 from derdispatch.model.settings import OBJECTIVE_UNITS, Settings
 from derdispatch.planning.controls import has_live_controls, unfollowed
 from derdispatch.plants.live import replay_live
+from derdispatch.spelling.names import listing
 
 MOST_STEPS = 96
 MOST_DAYS = 3660
@@ -59,7 +59,7 @@ horizon_steps: {steps}  # rows in one solve
 # In its place, each profile may be a column of a file as you downloaded it:
 #   profiles:
 #     load: {{file: meter.csv, column: Usage (kWh), stamped: end}}
-#     solar: {{file: pv.csv, column: P, unit: W, rated_kw: 1, timezone: UTC, any_year: true}}
+#     solar: {{file: pv.csv, column: P, any_year: true}}
 #     price: {{file: prices.csv}}
 #     export_price: 0.03
 # timezone: Europe/Berlin
@@ -122,7 +122,7 @@ def init_case(
     units = build_units(ders, feeder)
     series = build_profiles(profiles, feeder, units)
     steps = min(len(profiles), MOST_STEPS, max(2, round(24 / series.step_hours)))
-    case = Case(feeder, units, series, Settings(steps))
+    case = Case(feeder, units, series, Settings(horizon_steps=steps))
     controls, voltage, control_notes = _idle_run(case)
     by_bus, voltage_notes = _voltage_limits(case, voltage)
     folder, names = Path(folder), list(OBJECTIVE_UNITS)

@@ -8,12 +8,12 @@ import pandas as pd
 
 from derdispatch.app.init.profiles import Follower, Followers, make_profiles
 from derdispatch.engine.circuit import Engine
-from derdispatch.files.text import listing
+from derdispatch.files.tables.units import PHASES
 from derdispatch.model.feeder import Feeder
 from derdispatch.model.grounding import NODE, Grounding
+from derdispatch.spelling.names import listing
 
 LETTER = {number: letter for letter, number in NODE.items()}
-PHASES = {frozenset(phase): phase for phase in ("a", "b", "c", "ab", "bc", "ca")}
 UNCONNECTED = (
     "Left as fixed injections, since a unit needs a rating, and live phases a, b or c to the"
     " neutral, to ground or to each other"
