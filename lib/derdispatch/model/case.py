@@ -16,7 +16,7 @@ from derdispatch.model.feeder import GROUND, Feeder, Terminals, merge_terminals
 from derdispatch.model.frozen import Frozen, read_only
 from derdispatch.model.limits import Limit, network_limits
 from derdispatch.model.network import Network
-from derdispatch.model.powerflow import power_flow
+from derdispatch.model.powerflow import idle_power_flow
 from derdispatch.model.settings import Settings
 
 MOVING_CONTROLS = ("automatic", "optimised")
@@ -273,7 +273,7 @@ class Case:
 
     def idle_voltage(self, positions: np.ndarray | None) -> np.ndarray:
         """Node voltages with every unit off; NaN at a step that then has no power flow."""
-        return power_flow(self.feeder, self.load_va, positions=positions, strict=False)
+        return idle_power_flow(self.feeder, self.load_va, positions)
 
     def _spread(
         self, common: np.ndarray, own: Mapping[str, np.ndarray], names: tuple[str, ...]

@@ -8,6 +8,8 @@ from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.feeder import Feeder
 from derdispatch.model.network import Network
 
+STIFF_WATTS = 1e11  # the size of a node's own term from which its rounding shows
+
 
 def losses_kw(
     feeder: Feeder,
@@ -72,9 +74,13 @@ def objective_value(case: Case, dispatch: Dispatch, voltage: np.ndarray) -> floa
 
 
 def hermitian_form(form: sparse.csr_array, voltage: np.ndarray) -> np.ndarray:
-    """v^H G v at each step, in extended precision where the platform has it.
+    """v^H G v at each step. Stiff rows are in extended precision, where the platform has it.
 
     In double precision, a switch of 1e7 siemens at 20 kV leaves watts of rounding noise.
     """
-    wide = voltage.T.astype(np.clongdouble)
-    return (wide.conj() * (form.astype(np.clongdouble) @ wide)).real.sum(axis=0).astype(float)
+    columns = np.ascontiguousarray(voltage.T)
+    parts = (columns.conj() * (form @ columns)).real
+    is_stiff = np.abs(form.diagonal()) * np.fmax.reduce(np.abs(columns), axis=1) ** 2 > STIFF_WATTS
+    wide = columns.astype(np.clongdouble) if is_stiff.any() else columns
+    exact = (wide[is_stiff].conj() * (form[is_stiff] @ wide)).real
+    return (parts[~is_stiff].sum(axis=0) + exact.sum(axis=0)).astype(float)
