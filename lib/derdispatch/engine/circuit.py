@@ -14,11 +14,13 @@ from dss import DSSException
 from derdispatch.engine.script import MAX_CONTROL_ITERATIONS_EXCEEDED, Script, new_context
 from derdispatch.engine.syntax import quoted
 from derdispatch.errors import InputError, SolverError
+from derdispatch.model.feeder import listed
 
 CONTROLS = ("settled", "nominal")
 GENERATION = ("generator", "pvsystem", "storage")
 SWITCHING = ("capcontrol", "relay", "recloser", "fuse", "swtcontrol")
 SNAPSHOT, CONTROLS_OFF, ADMITTANCE_MODE = 0, -1, 2  # of Mode, ControlMode and LoadModel
+FIXED = 1  # a load's Status
 FIXED_KVAR = (6, 7)  # load models whose kvar takes no multiplier
 VOLTAGE_REGULATING = "3"  # a generator's model
 # Rounding keeps very short lines from the first of these, and ungrounded buses from most.
@@ -164,6 +166,11 @@ class Engine:
         for name in without:
             self.run(f"edit {quoted(name)} enabled=no")
         self.run("set controlmode=off")
+        if fixed := [f"load.{load.Name}" for load in self.circuit.Loads if load.Status == FIXED]:
+            self.script.notes.append(
+                "A load with status=fixed follows the load profile like any other, unless it has "
+                f"a column of its own: {listed(fixed)}."
+            )
         for command in self._loadmult_commands():
             self.run(command)
         self.run("batchedit load..* vminpu=0.01 vlowpu=0.005 vmaxpu=10 status=variable")

@@ -14,13 +14,14 @@ from typing import Any
 
 from dss import DSS, DSSException
 
+from derdispatch.engine.census import nodes_beyond
 from derdispatch.engine.syntax import Parameter, commands, expand, locate, parameters, quoted
 from derdispatch.errors import InputError
 
 MAX_PROBLEMS = 50
 MAX_CONTROL_ITERATIONS_EXCEEDED = 485
 DUPLICATE_ELEMENT = 266
-COUNT_NODES_EVERY = 20_000  # commands
+MOST_NODES_PER_ELEMENT = 20  # on average, and far above any real feeder's
 SLOW_COMMANDS = ("solve", "calcvoltagebases", "allocateloads", "buildy")
 
 
@@ -71,7 +72,7 @@ class Script:
 
     def __init__(self, context: Any, scratch: Path, max_nodes: int | None = None) -> None:
         self.context, self.scratch = context, scratch
-        self._max_nodes, self._counted, self._sent = max_nodes, 0, 0
+        self._max_nodes = max_nodes
         self.problems: list[str] = []
         self.unsupported: list[str] = []  # faults that still leave a circuit to look at
         self.notes: list[str] = []
@@ -87,6 +88,8 @@ class Script:
     def compile(self, path: Path) -> None:
         """Run a master file. Raises an InputError that lists every command that failed."""
         self._folder, self._place = path.parent, str(path)
+        if self._max_nodes is not None and (count := nodes_beyond(path, self._max_nodes)):
+            self._refuse_size(count)
         self._include(path.name, stay=True)
         if self.problems:
             raise InputError(self.problems + self.unsupported)
@@ -264,8 +267,7 @@ class Script:
     def _send(self, line: str) -> None:
         if self.problems and line.startswith("solve"):
             return
-        self._sent += 1
-        if line.startswith(SLOW_COMMANDS) or self._sent % COUNT_NODES_EVERY == 0:
+        if line.startswith(SLOW_COMMANDS):
             self._check_size()
         try:
             self.context.Text.Command = line
@@ -282,20 +284,20 @@ class Script:
                 self._fail(" ".join(str(error.args[-1]).split()))
 
     def _check_size(self) -> None:
-        """Refuse a circuit that is too large as soon as it is, and before it is solved."""
+        """The engine's own count of the nodes, before it solves anything."""
         if self._max_nodes is None or self.problems or not self.context.NumCircuits:
             return
         circuit = self.context.ActiveCircuit
-        if circuit.NumCktElements == self._counted:
-            return
-        self._counted = circuit.NumCktElements
-        with suppress(DSSException):  # an element may be half defined; solving reports it
-            self.context.Text.Command = "makebuslist"
-        if circuit.NumNodes > self._max_nodes:
-            raise InputError(
-                f"{self._place}: {circuit.NumNodes:,} nodes by this line are above the limit of "
-                f"{self._max_nodes:,}"
-            )
+        if circuit.NumCktElements * MOST_NODES_PER_ELEMENT > self._max_nodes:
+            with suppress(DSSException):  # solving reports it
+                self.context.Text.Command = "makebuslist"
+            if circuit.NumNodes > self._max_nodes:
+                self._refuse_size(circuit.NumNodes)
+
+    def _refuse_size(self, nodes: int) -> None:
+        raise InputError(
+            f"{self._place}: {nodes:,} nodes or more are above the limit of {self._max_nodes:,}"
+        )
 
     def _fail(self, cause: str) -> None:
         self.problems.append(f"{self._place}: {cause}")

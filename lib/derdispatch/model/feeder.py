@@ -205,13 +205,18 @@ class Feeder(Frozen):
 
     def stamp(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> sparse.csr_array:
         """Add up small matrices, each given with its nodes, into one over all nodes."""
-        rows, columns, values = [np.empty(0, int)], [np.empty(0, int)], [np.empty(0, complex)]
+        flats, values = [np.empty(0, int)], [np.empty(0, complex)]
         for nodes, block in blocks:
-            flat = nodes.ravel()
-            rows.append(flat.repeat(flat.size))
-            columns.append(np.tile(flat, flat.size))
+            flats.append(nodes.ravel())
             values.append(block.ravel())
-        row, column, value = map(np.concatenate, (rows, columns, values))
+        flat, value = np.concatenate(flats), np.concatenate(values)
+        sizes = np.array([len(nodes) for nodes in flats])
+        # For each entry: its block's size and first node, and its own place within that block.
+        size, first, start = (
+            np.repeat(x, sizes**2) for x in (sizes, sizes.cumsum() - sizes, (sizes**2).cumsum())
+        )
+        down, along = np.divmod(np.arange(len(value)) - start + size**2, size)
+        row, column = flat[first + down], flat[first + along]
         keep = (row != GROUND) & (column != GROUND) & (value != 0)
         return sparse.csr_array((value[keep], (row[keep], column[keep])), (self.size, self.size))
 

@@ -150,10 +150,15 @@ class Rebuilt:
 
     def _loads(self, feeder: Feeder, draws: list[Draw]) -> Loads:
         draws = [d for d in draws if d.va and self._place[d.plus] != self._place[d.minus]]
-        name, plus, minus, va, rated_v, exponent, follows = (
-            np.array([draw[k] for draw in draws], kind)
-            for k, kind in enumerate((str, int, int, complex, float, float, bool))
-        )
-        plus, minus = self._place[plus], self._place[minus]
+        plus, minus = self._place[np.array([d[1:3] for d in draws], int).reshape(-1, 2).T]
         ends = feeder.terminals(np.maximum(plus, minus), np.minimum(plus, minus))
-        return Loads(tuple(name.tolist()), ends, va, rated_v, exponent, follows, follows)
+        follows = np.array([d.follows_profile for d in draws], bool)
+        return Loads(
+            name=tuple(d.name for d in draws),
+            terminals=ends,
+            power_va=np.array([d.va for d in draws], complex),
+            rated_v=np.array([d.rated_v for d in draws], float),
+            exponent=np.array([d.exponent for d in draws], float),
+            scalable=follows,
+            is_load=follows,
+        )

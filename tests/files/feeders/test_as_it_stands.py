@@ -86,9 +86,17 @@ def test_a_neutral_far_above_earth_is_no_phase_and_spoils_no_base():
     assert ends.minus[rows[:2]].tolist() == [at["house", 4]] * 2
 
 
+def test_the_third_wire_of_an_open_delta_is_no_neutral(tmp_path):
+    script = """new transformer.t phases=2 buses=[end.1.2.0 low.1.2.3] conns=[wye delta]
+        ~ kvs=[4.16 0.48] kvas=[100 100]
+        new load.low bus1=low conn=delta kv=0.48 kw=30"""
+    assert read(tmp_path, TWO_BUS + script).is_phase.all()
+
+
 def test_phases_and_neutrals_may_have_any_number(tmp_path):
     script = """new line.odd phases=2 bus1=end.1.0 bus2=far.5.2 length=0.1
-        new load.far phases=1 bus1=far.5.2 kv=2.4 kw=10
+        new transformer.t phases=1 buses=[far.5.2 low.1] kvs=[2.4 0.24] kvas=[25 25]
+        new load.low phases=1 bus1=low.1 kv=0.24 kw=10
         calcv"""
     feeder = read(tmp_path, TWO_BUS + script)
     assert feeder.is_phase[feeder.node_index["far", 5]]
@@ -180,10 +188,14 @@ def test_ratings_are_those_of_opendss_and_defaults_are_told_apart(tmp_path, seas
     assert [e.normal_amps for e in feeder.elements] == pytest.approx(amps)
 
 
-def test_the_limit_on_nodes_comes_before_any_solve(tmp_path, monkeypatch):
-    monkeypatch.setattr(opendss, "MAX_NODES", 5)
-    with pytest.raises(InputError, match=r"line 10: 6 nodes .* limit of 5"):
-        read(tmp_path, TWO_BUS + "solve")
+@pytest.mark.parametrize(
+    ("limit", "refusal"), [(5, "master.dss: 6 nodes"), (8, r"line 13: 9 nodes .* limit of 8")]
+)
+def test_the_limit_on_nodes_comes_before_the_slow_work(tmp_path, monkeypatch, limit, refusal):
+    """The lines' nodes are counted in the text, and a transformer's by the engine."""
+    monkeypatch.setattr(opendss, "MAX_NODES", limit)
+    with pytest.raises(InputError, match=refusal):
+        read(tmp_path, CIRCUIT + BOOST.replace("calcv", "\n\nsolve"))
 
 
 def test_another_simulator_s_file_is_named(tmp_path):

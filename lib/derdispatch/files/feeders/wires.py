@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from derdispatch.model.feeder import GROUND, NEUTRAL_BELOW_PU, Element
 
 PHASE_NUMBERS = (1, 2, 3)
+LOW_VOLTAGE = 1000  # only below this can a neutral stand further from earth than its phase
 WOUND = ("transformer", "autotrans", "vsource")
 
 
@@ -33,7 +34,7 @@ def neutral_nodes(
     """The nodes of each wire that no winding or source drives, and that is a winding's star point,
     is earthed or is numbered above 3. `elements` includes the sources."""
     driven, marked = [], np.flatnonzero(~np.isin(number, PHASE_NUMBERS)).tolist()
-    volts, numbered = np.append(np.abs(voltage), 0), np.append(np.isin(number, PHASE_NUMBERS), 0)
+    volts, numbered = np.append(voltage, 0), np.append(np.isin(number, PHASE_NUMBERS), 0)
     for element in (e for e in elements if e.kind in WOUND):
         for live, star in _poles(element, volts, numbered):
             driven += live
@@ -63,14 +64,23 @@ def _poles(
     """Each winding's live nodes, and its star point if it has one."""
     ends = windings(element)
     if element.phases > 1:
-        yield from ((end[:-1], end[-1:]) for end in ends)
+        for end in ends:
+            # Two phases in delta are three live wires, all equally far apart.
+            first, second, last = volts[[end[0], end[1], end[-1]]]
+            is_open_delta = element.phases == 2 and abs(first - last) > 0.8 * abs(first - second)
+            yield (end, []) if is_open_delta else (end[:-1], end[-1:])
         return
     if len(ends) == 3 and len(tap := set(ends[1]) & set(ends[2])) == 1:
         yield list(set(ends[1]) ^ set(ends[2])), list(tap)
         ends = ends[:1]
     for end in ends:
-        low, high = sorted(end, key=lambda node: (numbered[node], volts[node]))
-        yield [high], [low] if volts[low] < NEUTRAL_BELOW_PU * volts[high] else []
+        low, high = sorted(end, key=lambda node: abs(volts[node]))
+        if abs(volts[low]) < NEUTRAL_BELOW_PU * abs(volts[high]) and not (
+            numbered[low] > numbered[high] and abs(volts[high]) < LOW_VOLTAGE
+        ):
+            yield [high], [low]
+        else:
+            yield [low if numbered[low] > numbered[high] else high], []
 
 
 def _conductors(elements: Sequence[Element]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
