@@ -112,6 +112,15 @@ def test_a_live_section_that_the_case_lacks_is_named(tmp_path):
         validate(result_of(case), case, "opendss")
 
 
+def test_a_unit_on_the_neutral_passes_and_one_wired_to_earth_instead_fails(tmp_path):
+    case = make_case(tmp_path, MOVING.with_name("neutral.dss"), [unit("far", "an")])
+    assert validate(result_of(case), case, "opendss")
+    earthed = replace(case.units.terminals, minus=np.array([-1]))
+    case = replace(case, units=replace(case.units, terminals=earthed))
+    with pytest.raises(ValidationError, match="not wired to phase an"):
+        validate(result_of(case), case, "opendss")
+
+
 def test_a_plant_that_cannot_run_is_no_failure_unless_asked_for_or_opendss_differs(
     tmp_path, monkeypatch
 ):

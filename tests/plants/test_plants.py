@@ -197,6 +197,11 @@ def test_generation_that_opendss_would_vary_is_held_and_named(tmp_path, extra):
     assert_agrees(case, "pandapower")
 
 
+def test_a_solidly_grounded_load_neutral_stays_put_all_day(tmp_path):
+    feeder, day = FEEDERS / "load_neutral_solid.dss", {"load": np.linspace(0.2, 1.3, 48)}
+    assert_agrees(make_case(tmp_path, feeder, [unit("mid", "b")], day), "opendss")
+
+
 def test_an_element_without_a_formula_is_named(tmp_path):
     with make_plant("pandapower", make_case(tmp_path, FEEDERS / "autotransformer.dss")) as built:
         assert built.checked.endswith("stands in for autotrans.t")

@@ -12,7 +12,7 @@ from derdispatch.errors import SolverError
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.feeder import GROUND, listed
-from derdispatch.plants.plant import NoPowerFlow, Plant, Replay, injection_va, positions_at
+from derdispatch.plants.plant import Misread, NoPowerFlow, Plant, Replay, injection_va, positions_at
 from derdispatch.plants.reference import ANY_VOLTAGE, Draw, Reference
 
 
@@ -70,10 +70,22 @@ def live_positions(case: Case, dispatch: Dispatch) -> np.ndarray:
     return np.array(found, float)
 
 
+def _check_wiring(case: Case) -> None:
+    """Each unit's terminals must be on the conductors that its bus and phase name."""
+    units, names = case.units, list(case.feeder.node_index)
+    for k, (bus, phase) in enumerate(zip(units.bus, units.phase, strict=True)):
+        ends = units.terminals[units.terminal_unit == k]
+        touched = {names[node] for node in (*ends.plus, *ends.minus) if node != GROUND}
+        phases = {(bus, "abc".index(letter) + 1) for letter in phase.removesuffix("n")}
+        if not phases <= touched or [at for at, _ in touched - phases] != [bus] * ("n" in phase):
+            raise Misread(f"unit {units.name[k]} is not wired to phase {phase} of bus {bus}")
+
+
 class _Model:
     """The file with a constant-power generator on each terminal of the case's units."""
 
     def __init__(self, case: Case) -> None:
+        _check_wiring(case)
         self.engine = engine = Reference(case.feeder)
         self.order, circuit = engine.order(case.feeder), engine.circuit
         self._nodes, self._file_multiplier = engine.nodes(), circuit.Solution.LoadMult

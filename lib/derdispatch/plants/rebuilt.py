@@ -10,7 +10,7 @@ import numpy as np
 
 from derdispatch.engine.circuit import FIXED_KVAR, complex_array
 from derdispatch.model.feeder import GROUND, Element, Feeder, Loads, listed
-from derdispatch.plants.nameplates import FORMULAS, SOLID_SIEMENS
+from derdispatch.plants.nameplates import FORMULAS
 from derdispatch.plants.reference import Draw, Reference
 
 SAME_MATRIX = 1e-10  # of its largest entry
@@ -142,11 +142,6 @@ class Rebuilt:
             is_dead = abs(row @ self._voltage[nodes]) <= IMPEDANCE_BELOW_PU * rated_v
             for part, exponent, scales in [(va, 2, True)] if is_dead else parts:
                 yield Draw(name, plus, minus, part, rated_v, exponent, scales)
-
-        if not load.IsDelta and load.Rneut == load.Xneut == 0:
-            bus = engine.circuit.ActiveCktElement.BusNames[0].partition(".")[0].lower()
-            star, block = self._place[nodes[None, -1:]], np.full((1, 1), SOLID_SIEMENS + 0j)
-            self._elements[f"load.{name}"] = Element("load", name, (bus,), star, block, True)
 
     def _loads(self, feeder: Feeder, draws: list[Draw]) -> Loads:
         draws = [d for d in draws if d.va and self._place[d.plus] != self._place[d.minus]]

@@ -180,7 +180,21 @@ class Reference(Engine):
         self.run(f"batchedit load..* vlowpu=0.005 {ANY_VOLTAGE}")
         for kind in () if self.keeps_bands else GENERATION:
             self.run(f"batchedit {kind}..* {ANY_VOLTAGE}")
+        self._earth_solid_neutrals()
         self.solve()
+
+    def _earth_solid_neutrals(self) -> None:
+        """With Rneut=0 a load's neutral creeps away from ground by microvolts at each iteration,
+        which adds up over a day. A reactor of OpenDSS's own micro-ohm holds it."""
+        solid = [
+            (load.Name, load.Phases, self.circuit.ActiveCktElement.BusNames[0].split("."))
+            for load in self.circuit.Loads
+            if load.Rneut == 0 and load.Xneut == 0 and not load.IsDelta
+        ]
+        for name, phases, (bus, *nodes) in solid:
+            if len(nodes) > phases and nodes[phases] != "0":
+                reactor, star = f"reactor.neutral_of_load.{name}", f"{bus}.{nodes[phases]}"
+                self.run(f"new {quoted(reactor)} phases=1 bus1={quoted(star)} r=1e-6 x=0")
 
     def _fix_regulating_generators(self) -> None:
         element = self.circuit.ActiveCktElement
