@@ -137,6 +137,7 @@ def test_loads_and_units_follow_their_own_columns(load, headers):
         ({"price ($/kW)": 80}, "give the values for each kWh or MWh"),
         ({"price": 0.1, "export_price": [0.1, 0.2]}, "row 3, column export_price: 0.2 is above"),
         ({"load:la (kW)": 3}, "is in kW, not a multiplier; give it under `profiles` as a series"),
+        ({"derenda_kw": 1}, "is in kW, not a multiplier"),
         ({"load": [1, 500]}, "rated_kw"),
     ],
 )
@@ -230,6 +231,8 @@ def test_a_name_with_several_meanings_is_never_taken_silently(load):
         ("price (øre/kWh)", 8),
         ("price (€/kWh)", 0.08),
         ("price (CHF)", 0.08),
+        ("Price (Ct/K Wh)", 8),
+        ("price\uff08SE3, EUR/MWh\uff09", 80),
     ],
 )
 def test_prices_are_in_whole_currency_for_each_kwh(load, header, value):

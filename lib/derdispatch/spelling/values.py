@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from numbers import Real
@@ -37,7 +38,7 @@ def to_text(value: Any) -> str:
 
 
 def to_word(value: Any) -> str:
-    return re.sub(r"[\s-]+", "_", to_text(value).lower())
+    return re.sub(r"[\s-]+", "_", unicodedata.normalize("NFKC", to_text(value)).lower())
 
 
 def to_number(value: Any, unit: str = "") -> float:

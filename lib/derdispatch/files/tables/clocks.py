@@ -209,7 +209,8 @@ def _split_date(
         years = ["2000" if leap_day and not calendar.isleap(year) else str(year)] * len(table)
     keys = tuple(parts[part] for part in ("day", "month", "year") if part in parts)
     # With points, a date is day first beyond doubt.
-    dates = [".".join(date) for date in zip(days, months, years, strict=True)]
+    fields = zip(days, months, years, strict=True)
+    dates = [".".join(part.removesuffix(".0") for part in date) for date in fields]
     clock = Clock(keys, "", dates, has_year="year" in parts)
     if clocks:
         timed = _joined(table, clocks[:1], clocks[1:])
@@ -236,7 +237,9 @@ def _counted(table: "Table", days: Clock, parts: Mapping[str, str]) -> Clock:
     whole_hours = all(len(set(table.columns[other])) == 1 for other in finer)
     if whole_hours and 0 not in numbers and (clock.says_end or numbers.max() > 23):
         return replace(clock, numbers=numbers, period=HOUR)
-    rest = [[cell.zfill(2) for cell in table.columns[other]] for other in finer]
+    rest = [
+        [re.sub(r"\.0+$", "", cell).zfill(2) for cell in table.columns[other]] for other in finer
+    ]
     hours = [str(n) if n >= 0 else cell for n, cell in zip(numbers.tolist(), cells, strict=True)]
     times = [":".join(row) for row in zip(hours, *rest or [["00"] * len(cells)], strict=True)]
     return replace(clock, stamps=_on_days(days.stamps, times))

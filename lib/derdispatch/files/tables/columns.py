@@ -79,7 +79,7 @@ class Owners:
         if prefixed and (":" in key or nearest(prefixed[2], names[prefixed[1]])):
             kind, name = prefixed.groups()
             owner = "load" if kind == "load" else "unit"
-            raise ValueError(f"there is no {owner} '{name}'{suggestion(name, names[kind])}")
+            raise ValueError(f"there is no {owner} '{name}'{suggestion(name, names[kind], 0.75)}")
         return None
 
     def missing(self, columns: Iterable[str]) -> list[str]:

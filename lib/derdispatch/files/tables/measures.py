@@ -47,6 +47,7 @@ def unit_in(header: str, is_price: bool) -> Unit | None:
         ("watts?", "w"),
     ):
         text = re.sub(long, short, text)
+    text = re.sub(r"(?<![a-z\d])([kmg]) ?w(?: ?(h))?(?![a-z])", r"\1w\2", text)  # k Wh, kW h
     text = re.sub(r" ?\b(per|pro|je)\b ?", "/", text)
     if is_price:
         return _price(text)
@@ -61,6 +62,7 @@ def without_unit(header: str) -> str:
     """'Load' for 'Load (kW)' and 'Load_kW', and 'price' for 'price in EUR/MWh'."""
     money = r"(eur|euros?|usd|gbp|chf|aud|cad|[dns][oe]?k+|[$€£¢]|cents?|ct|c|p|pence)"
     bare = rf"[ _]+(in[ _])?({money}?[ _/]*(per[ _])?[kmg]?wh?([ _/]?m2)?|cents|pu|%)$"
+    header = unicodedata.normalize("NFKC", header)
     return re.sub(rf" ?[(\[][^()\[\]]*[)\]]$|{bare}", "", header, count=1, flags=re.IGNORECASE)
 
 
@@ -86,7 +88,7 @@ def _quantity(text: str) -> Unit | None:
         return Unit("foreign", found[0])
     if re.search(r"%|\bpercent\b", text):
         return Unit("share", "%", Fraction(1, 100))
-    if re.search(r"\b(p\.?u|multiplier|mult|fraction|factor|share)\b|^-$|^/unit$", text):
+    if re.search(r"\b(p\.?u|multiplier|mult|fraction|factor|share)\b|^/unit$", text):
         return Unit("share", "pu")
     return None
 
@@ -95,9 +97,8 @@ def _price(text: str) -> Unit | None:
     energy, in_cents = _WATTS.search(text), _CENTS.search(text) is not None
     if energy and not energy["hours"] and not re.search(r"[/(\[]", text):
         return None  # California's operator heads its prices MW
-    if re.search(
-        r"\d ?[kmg]?wh|[(\[][^)\]]*\d[^)\]]*/ ?[kmg]?wh|\bmills?\b|\b[km](€|eur)", text
-    ) or (energy and not energy["hours"]):
+    is_scaled = re.search(r"(?<![a-z\d])(10+|0[.,]0*1)\b|\bmills?\b|\b[km](€|eur)", text)
+    if energy and (is_scaled or not energy["hours"]):
         return Unit("foreign", text)
     if energy is None and not in_cents:
         return None

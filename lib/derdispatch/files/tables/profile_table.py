@@ -18,8 +18,9 @@ from derdispatch.files.tables.columns import (
 from derdispatch.files.tables.downloads import with_stated_zone
 from derdispatch.files.tables.measures import unit_in, without_unit
 from derdispatch.files.tables.table import Table
-from derdispatch.files.tables.times import Causes, Hints, Spans, read_spans, runs_to_24
+from derdispatch.files.tables.times import Spans, read_spans, runs_to_24
 from derdispatch.files.tables.tracks import Track
+from derdispatch.files.tables.written import Causes, Hints
 from derdispatch.files.tables.zones import HOUR
 from derdispatch.spelling.numbers import FRACTION, MONEY
 
@@ -143,7 +144,7 @@ def _even_spans(table: Table, clock: Clock, hints: Hints) -> Spans | None:
         or clock.numbers is not None
         or (spans.zone or hints.case_zone) != hints.case_zone
     ):
-        notes.append(f"the times were read {', '.join(spans.said)}")
+        notes.append(f"the rows were read as {', '.join(spans.said)}")
     elif clock.ends is None and runs_to_24(clock):
         notes.append(
             "the times run to 24:00, and each was taken as its step's start;"

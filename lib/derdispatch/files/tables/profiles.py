@@ -25,8 +25,8 @@ from derdispatch.files.tables.profile_table import table_tracks
 from derdispatch.files.tables.series import SeriesReader
 from derdispatch.files.tables.steps import Steps, check_zones, plan_steps
 from derdispatch.files.tables.table import read_table
-from derdispatch.files.tables.times import Hints
 from derdispatch.files.tables.tracks import Track
+from derdispatch.files.tables.written import Hints
 from derdispatch.model.case import Profiles, Units
 from derdispatch.model.feeder import Feeder
 from derdispatch.spelling.names import term_suggestion

@@ -11,7 +11,8 @@ from derdispatch.files.tables.columns import NUMBERS, USUAL_PRICE, Owners, kind_
 from derdispatch.files.tables.downloads import facts
 from derdispatch.files.tables.measures import Unit, unit_in
 from derdispatch.files.tables.table import Table
-from derdispatch.files.tables.times import Causes, Spans
+from derdispatch.files.tables.times import Spans
+from derdispatch.files.tables.written import Causes
 from derdispatch.files.tables.zones import HOUR
 from derdispatch.spelling.names import listing
 from derdispatch.spelling.numbers import FRACTION, MONEY
@@ -58,6 +59,7 @@ def read_values(table: Table, key: str, column: str, series: Series) -> Values:
     mark = mark or table.decimal_mark([key]) or table.decimal_mark(table.columns)
     suffix = unit.name if unit and unit.kind in ("power", "sun") else NUMBERS[kind]
     numbers, causes = table.parse(key, suffix, mark, unit is not None and unit.name == "%")
+    causes = {row: cause for row, cause in causes.items() if table.columns[key][row] != "NaN"}
     for row in (row for row in causes if "may mean" in causes[row]):
         causes[row] = f"{causes[row].split(';')[0]}; write decimal: comma or point"
     unit = unit or _implied_unit(table.headers[key], kind, numbers, series)
@@ -107,7 +109,7 @@ def in_our_units(
 ) -> tuple[np.ndarray, str]:
     """The values in order of time, and in words how they were scaled."""
     unit, numbers = values.unit, values.numbers[spans.rows]
-    said = "a multiplier" if unit.name == "pu" else f"in {unit.name}"
+    said = "a multiplier" if unit.name == "pu" else f"in {unit.name}".replace("in per", "per")
     if series.cumulative:
         if not unit.is_energy:
             raise ValueError(f"a running total is an energy, and not {said}")

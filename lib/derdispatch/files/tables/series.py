@@ -16,8 +16,9 @@ from derdispatch.files.tables.columns import Owners, kind_of, settle
 from derdispatch.files.tables.downloads import facts, matching, read_download, with_stated_zone
 from derdispatch.files.tables.quantities import Values, in_our_units, read_values
 from derdispatch.files.tables.table import NO_VALUE, Table
-from derdispatch.files.tables.times import Causes, Hints, Spans, read_spans
+from derdispatch.files.tables.times import Spans, read_spans
 from derdispatch.files.tables.tracks import Recurring, Track
+from derdispatch.files.tables.written import Causes, Hints
 from derdispatch.spelling.names import listing
 
 

@@ -32,6 +32,7 @@ from derdispatch.spelling.numbers import (
 )
 
 NO_VALUE = {"", "-", "\u2013", "\u2014", "n/a", "n/e", "na", "none", "null"}
+WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 UNNAMED = "\0"  # and its position make the key of a column that has no header
 
 
@@ -155,14 +156,24 @@ class Table:
             where = f"{self.source}, column {self.headers[key]}"
             older = [name for name in absent if name not in layout.newer]
             newer = [name for name in absent if name in layout.newer and not key.startswith(name)]
+            hint = term_suggestion(key, newer, 0.88, by_part=False)
+            hint = hint or term_suggestion(key, older, 0.72, by_part=False)
             if key.startswith(UNNAMED):
                 self.findings.notes.append(f"{where}: has no name and was not used")
-            elif hint := term_suggestion(key, newer, 0.88, False) or term_suggestion(
-                key, older, 0.72, False
-            ):
+            elif hint:
+                hint = self._minding_its_unit(key, hint) if "time" in layout.units else hint
                 self.findings.faults.append(f"{where}: is not known{hint}")
             else:
                 self.findings.notes.append(f"{where}: is not known and was not used")
+
+    def _minding_its_unit(self, key: str, hint: str) -> str:
+        """To rename such a column would make kW a multiplier, or a MWh a kWh."""
+        if "price" in hint:
+            return hint + " Keep its unit, in brackets" * bool(unit_in(self.headers[key], True))
+        stated = unit_in(self.headers[key], is_price=False)
+        if stated is None or stated.kind == "share" or "_kw'" in hint:
+            return hint
+        return f", and is in {stated.name}, not a multiplier; {self.as_series(key, stated, 'NAME')}"
 
     def renamed(self, names: Mapping[str, str]) -> "Table":
         return replace(
@@ -184,29 +195,30 @@ class Table:
             return stated
         if unit == FRACTION and stated is not None and stated.kind == "share":
             return stated
-        if unit == FRACTION and stated is not None and key.startswith(("load", "solar")):
+        is_profile = unit == FRACTION and not key.startswith(("soc_", "eta_", "self_"))
+        if is_profile and stated is not None and stated.kind in ("power", "sun"):
             self.findings.faults.append(
                 f"{where}: is in {stated.name}, not a multiplier; {self.as_series(key, stated)}"
             )
-        elif unit == MONEY or bracket not in ("", unit.lower()):
+        elif unit == MONEY or bracket not in ("", unit.lower(), "-" * (unit == FRACTION)):
             wanted = {FRACTION: "as a fraction, or in %", MONEY: "for each kWh or MWh"}.get(unit)
             self.findings.faults.append(f"{where}: give the values {wanted or f'in {unit}'}")
         return None
 
-    def as_series(self, key: str, stated: Unit | None = None) -> str:
+    def as_series(self, key: str, stated: Unit | None = None, name: str = "") -> str:
         """How case.yaml reads a column that is not a multiplier."""
         keys = f"file: {self.source.split(',')[0]}, column: {json.dumps(self.headers[key])}"
         if stated is not None and stated.kind == "sun":
-            return f"give it under `profiles` as a series, {key}: {{{keys}}}"
+            return f"give it under `profiles` as a series, {name or key}: {{{keys}}}"
         return (
-            f"give it under `profiles` as a series, {key}: {{{keys},"
+            f"give it under `profiles` as a series, {name or key}: {{{keys},"
             f" {'' if stated else 'unit: UNIT, '}rated_kw: THE POWER THAT COUNTS AS 1}}"
         )
 
 
 def split_unit(header: str) -> tuple[str, str]:
     """'Load (%)' as ('load', '%')."""
-    header = header.strip().lower()
+    header = header.strip().lower().translate(WIDE_BRACKETS)
     match = re.fullmatch(r"(.+?) ?[(\[]([^()\[\]]*)[)\]]", header) if len(header) < 200 else None
     return (match[1], match[2].strip()) if match else (header, "")
 

@@ -6,33 +6,19 @@ read in several ways. The reading that leaves the rows most even is taken, and i
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from datetime import datetime, timedelta, tzinfo
+from dataclasses import dataclass, replace
+from datetime import datetime, tzinfo
 
 import numpy as np
 import pandas as pd
 
 from derdispatch.files.tables import zones
 from derdispatch.files.tables.clocks import Clock
-from derdispatch.files.tables.stamps import NO_DATE, has_no_date, parse_stamp
+from derdispatch.files.tables.stamps import has_no_date
+from derdispatch.files.tables.written import Causes, Hints, Written, parse_times
 from derdispatch.files.tables.zones import DAY, HOUR
 
-Causes = dict[int, str]  # faults, by row
 STEADY_ROWS = 8  # so many equal gaps in a run are a spacing, and not missing rows
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What is known of a table's times beside its stamps and headers."""
-
-    case_zone: tzinfo | None = None
-    start: datetime | None = None
-    own_zone: tzinfo | None = None  # the series' key
-    file_zone: tzinfo | None = None  # stated above or below the table
-    stamped: str | None = None
-    day_first: bool | None = None
-    any_year: bool = False
-    is_series: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,28 +45,18 @@ class Spans:
         return int(lengths[counts * 20 >= counts.max()][0])
 
 
-@dataclass
-class _Written:
-    """The readable rows in the table's order, as their clock shows them."""
-
-    rows: np.ndarray
-    wall: np.ndarray
-    offset: np.ndarray  # NaN where the stamp gives none
-    causes: Causes
-    doubts: list[str] = field(default_factory=list)
-    length: np.ndarray | None = None  # where the table gives ends
-
-
 def read_spans(clock: Clock, hints: Hints, blank: np.ndarray | None = None) -> Spans:
     """`blank` rows hold nothing, so they may stand in an hour that the clocks skip."""
     blank = np.zeros(len(clock.stamps), bool) if blank is None else blank
     orders = _orders(clock, hints)
-    readings = [_best_reading(clock, _parse(clock, hints, order), hints, blank) for order in orders]
+    readings = [
+        _best_reading(clock, parse_times(clock, hints, order), hints, blank) for order in orders
+    ]
     if len(readings) == 1:
         return readings[0]
     first, second = readings
-    differing = [k for k in range(min(len(first.rows), len(second.rows), 5000))]
-    differing = [k for k in differing if first.start[k] != second.start[k]]
+    both = min(len(first.rows), len(second.rows))
+    differing = np.flatnonzero(first.start[:both] != second.start[:both]).tolist()
     chosen, why = int(_flaws(second) < _flaws(first)), ""
     if differing and _flaws(first) == _flaws(second):
         holds_start = [_holds(spans, hints) for spans in readings]
@@ -124,69 +100,7 @@ def _ambiguous(clock: Clock, first: Spans, second: Spans, k: int, hints: Hints) 
     return replace(first, causes=first.causes | {row: cause})
 
 
-def _parse(clock: Clock, hints: Hints, day_first: bool) -> _Written:
-    rows, stamps, ends, causes = [], [], [], {}
-    for row, cell in enumerate(clock.stamps):
-        try:
-            stamp = parse_stamp(cell, day_first)
-            if clock.ends is not None:
-                end = parse_stamp(cell := clock.ends[row], day_first)
-                if has_no_date(cell):
-                    stamp = stamp._replace(zone=end.zone if stamp.zone is None else stamp.zone)
-                ends.append(end)
-        except ValueError:
-            cause = f"'{cell}' is not a date and time such as 2026-04-03 13:00"
-            causes[row] = cause if cell else "is empty"
-            continue
-        rows.append(row)
-        stamps.append(stamp)
-    wall = _seconds([stamp.wall for stamp in stamps])
-    written = _Written(np.array(rows, int), wall, np.empty(0), causes)
-    written.offset = _offsets([stamp.zone for stamp in stamps], written, hints)
-    if clock.ends is not None and rows:
-        length = _seconds([end.wall for end in ends]) - wall
-        length -= np.nan_to_num(
-            _offsets([e.zone for e in ends], written, hints) - written.offset
-        ).astype(int)
-        if has_no_date(clock.ends[rows[0]]):
-            length = (length - 1) % DAY + 1
-        # Meters end a quarter hour at 00:14, or at 00:14:59.
-        written.length = length + (length % 60 == 59) + 60 * (length % 300 == 240) * (length > 240)
-    if rows and has_no_date(clock.stamps[rows[0]]):  # such times run on past midnight
-        wall += DAY * np.r_[0, np.cumsum(np.diff(wall) <= -12 * HOUR)]
-        if hints.start is not None and not hints.is_series:
-            wall += zones.seconds(hints.start) // DAY * DAY - zones.seconds(NO_DATE)
-    if clock.numbers is not None:
-        cause = "is not an hour, or one of a whole day's periods counted from 1"
-        causes |= dict.fromkeys(np.flatnonzero(clock.numbers < 1).tolist(), cause)
-    return written
-
-
-def _seconds(walls: list[datetime]) -> np.ndarray:
-    return pd.DatetimeIndex(walls).round("s").as_unit("s").to_numpy().astype(np.int64)
-
-
-def _offsets(given: list[timedelta | str | None], written: _Written, hints: Hints) -> np.ndarray:
-    known: dict[timedelta | str | None, float] = {}
-    for zone in dict.fromkeys(given):
-        offset = zone
-        if isinstance(zone, str):
-            k, near = given.index(zone), hints.own_zone or hints.case_zone
-            meant = zones.meaning(zone, near, zones.moment(written.wall[k]).year)
-            offset = meant[0].utcoffset(None) if meant else None
-            if meant is None:
-                cause = f"'{zone.upper()}' is not a known zone; name yours with `timezone`"
-                written.causes[int(written.rows[k])] = cause
-            elif not meant[1]:
-                written.doubts.append(
-                    f"{zone.upper()} has several meanings, and was taken as {meant[0]};"
-                    " `timezone` settles it"
-                )
-        known[zone] = offset.total_seconds() if isinstance(offset, timedelta) else np.nan
-    return np.array([known[zone] for zone in given], float)
-
-
-def _best_reading(clock: Clock, written: _Written, hints: Hints, blank: np.ndarray) -> Spans:
+def _best_reading(clock: Clock, written: Written, hints: Hints, blank: np.ndarray) -> Spans:
     if len(written.rows) == 0:
         return Spans(written.rows, written.wall, written.wall, None, None, written.causes)
     if (
@@ -216,7 +130,7 @@ def _best_reading(clock: Clock, written: _Written, hints: Hints, blank: np.ndarr
 
 def _stamped_at_end(clock: Clock, hints: Hints) -> tuple[bool, list[str]]:
     if clock.ends is not None:
-        return False, ["each with its start and its end"]
+        return False, ["ranges"]
     if clock.numbers is not None:
         return False, [f"number 1 being the first {zones.duration(clock.period)} of the day"]
     if hints.stamped is not None:
@@ -235,7 +149,7 @@ def runs_to_24(clock: Clock) -> bool:
 
 
 def _zones(
-    clock: Clock, written: _Written, hints: Hints
+    clock: Clock, written: Written, hints: Hints
 ) -> Iterator[tuple[tzinfo | None, str, list[str]]]:
     """Each zone that stamps without one may be in, in words, and with its doubts."""
     if not np.isnan(written.offset).any():
@@ -248,9 +162,8 @@ def _zones(
         same = [zone for zone in meanings if (zones.offsets_at(written.wall, zone) == own).all()]
         meanings = same[:1] or meanings
     differ = len({zones.offsets_at(written.wall, zone).tobytes() for zone in meanings}) > 1
-    several = (
-        name.lower() in zones.MEANINGS and not (zones.meaning(name.lower(), near, year) or "!!")[1]
-    )
+    meant = zones.meaning(name.lower(), near, year)
+    several = meant is not None and not meant[1]
     for zone in meanings:
         kind = "without" if zone.utcoffset(None) is not None else "with"
         doubt = f"{name} in the header was taken as {zone}, {kind} daylight saving"
@@ -283,7 +196,7 @@ def _zones(
         yield stated, f"in {stated}, as {source} says", doubts
 
 
-def _ignores_changes(written: _Written, zone: tzinfo) -> bool:
+def _ignores_changes(written: Written, zone: tzinfo) -> bool:
     """Whether rows run through a change of the zone's clocks with no hour skipped or repeated."""
     gaps = np.diff(np.sort(written.wall))
     shown = len(gaps) == 0 or (gaps == 0).any() or (gaps == _commonest(gaps) + HOUR).any()
@@ -291,7 +204,7 @@ def _ignores_changes(written: _Written, zone: tzinfo) -> bool:
 
 
 def _spans(
-    clock: Clock, written: _Written, zone: tzinfo | None, way: str, blank: np.ndarray
+    clock: Clock, written: Written, zone: tzinfo | None, way: str, blank: np.ndarray
 ) -> Spans:
     """The intervals, where the clock is read at the time that `way` says."""
     rows, wall, unnamed = written.rows, written.wall, np.isnan(written.offset)
@@ -366,7 +279,7 @@ def _whole_intervals(spans: Spans, at_end: bool, hints: Hints) -> Spans:
     spacing, offset = spans.spacing, 0 if spans.offset is None else spans.offset
     late = (spans.start + offset) % spacing
     if HOUR % spacing or not late.all():
-        return spans
+        return spans if at_end or hints.stamped else _with_doubt_of_ends(spans)
     if hints.case_zone is not None and spans.offset is not None and not hints.any_year:
         on_case_clock = spans.start + zones.offsets_at(spans.start, hints.case_zone)
         if not (on_case_clock % spacing).any():  # India's whole hours are at half past in UTC
@@ -376,3 +289,11 @@ def _whole_intervals(spans: Spans, at_end: bool, hints: Hints) -> Spans:
     said = f"each stamp is {into} into its interval of {length} and stands for all of it"
     others = (clause for clause in spans.said if not clause.startswith("stamped"))
     return replace(spans, start=spans.start + shift, end=spans.end + shift, said=(said, *others))
+
+
+def _with_doubt_of_ends(spans: Spans) -> Spans:
+    first, last = spans.when(0), spans.when(-1)
+    if zones.seconds(first) % DAY != spans.spacing or zones.seconds(last) % DAY:
+        return spans
+    doubt = f"its stamps run from {first:%H:%M} to midnight; if they are ends, write stamped: end"
+    return replace(spans, doubts=(*spans.doubts, doubt))

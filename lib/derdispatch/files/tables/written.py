@@ -1,0 +1,102 @@
+"""A table's times as its clock shows them, before any zone is chosen."""
+
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta, tzinfo
+
+import numpy as np
+import pandas as pd
+
+from derdispatch.files.tables import zones
+from derdispatch.files.tables.clocks import Clock
+from derdispatch.files.tables.stamps import NO_DATE, has_no_date, parse_stamp
+from derdispatch.files.tables.zones import DAY, HOUR
+
+Causes = dict[int, str]  # faults, by row
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What is known of a table's times beside its stamps and headers."""
+
+    case_zone: tzinfo | None = None
+    start: datetime | None = None
+    own_zone: tzinfo | None = None  # the series' key
+    file_zone: tzinfo | None = None  # stated above or below the table
+    stamped: str | None = None
+    day_first: bool | None = None
+    any_year: bool = False
+    is_series: bool = False
+
+
+@dataclass
+class Written:
+    """The readable rows in the table's order, as their clock shows them."""
+
+    rows: np.ndarray
+    wall: np.ndarray
+    offset: np.ndarray  # NaN where the stamp gives none
+    causes: Causes
+    doubts: list[str] = field(default_factory=list)
+    length: np.ndarray | None = None  # where the table gives ends
+
+
+def parse_times(clock: Clock, hints: Hints, day_first: bool) -> Written:
+    rows, stamps, ends, causes = [], [], [], {}
+    for row, cell in enumerate(clock.stamps):
+        try:
+            stamp = parse_stamp(cell, day_first)
+            if clock.ends is not None:
+                end = parse_stamp(cell := clock.ends[row], day_first)
+                if has_no_date(cell):
+                    stamp = stamp._replace(zone=end.zone if stamp.zone is None else stamp.zone)
+                ends.append(end)
+        except ValueError:
+            cause = f"'{cell}' is not a date and time such as 2026-04-03 13:00"
+            causes[row] = cause if cell else "is empty"
+            continue
+        rows.append(row)
+        stamps.append(stamp)
+    wall = _seconds([stamp.wall for stamp in stamps])
+    written = Written(np.array(rows, int), wall, np.empty(0), causes)
+    written.offset = _offsets([stamp.zone for stamp in stamps], written, hints)
+    if clock.ends is not None and rows:
+        length = _seconds([end.wall for end in ends]) - wall
+        length -= np.nan_to_num(
+            _offsets([e.zone for e in ends], written, hints) - written.offset
+        ).astype(int)
+        if has_no_date(clock.ends[rows[0]]):
+            length = (length - 1) % DAY + 1
+        # Meters end a quarter hour at 00:14, or at 00:14:59.
+        written.length = length + (length % 60 == 59) + 60 * (length % 300 == 240) * (length > 240)
+    if rows and has_no_date(clock.stamps[rows[0]]):  # such times run on past midnight
+        wall += DAY * np.r_[0, np.cumsum(np.diff(wall) <= -12 * HOUR)]
+        if hints.start is not None and not hints.is_series:
+            wall += zones.seconds(hints.start) // DAY * DAY - zones.seconds(NO_DATE)
+    if clock.numbers is not None:
+        cause = "is not an hour, or one of a whole day's periods counted from 1"
+        causes |= dict.fromkeys(np.flatnonzero(clock.numbers < 1).tolist(), cause)
+    return written
+
+
+def _seconds(walls: list[datetime]) -> np.ndarray:
+    return pd.DatetimeIndex(walls).round("s").as_unit("s").to_numpy().astype(np.int64)
+
+
+def _offsets(given: list[timedelta | str | None], written: Written, hints: Hints) -> np.ndarray:
+    known: dict[timedelta | str | None, float] = {}
+    for zone in dict.fromkeys(given):
+        offset = zone
+        if isinstance(zone, str):
+            k, near = given.index(zone), hints.own_zone or hints.case_zone
+            meant = zones.meaning(zone, near, zones.moment(written.wall[k]).year)
+            offset = meant[0].utcoffset(None) if meant else None
+            if meant is None:
+                cause = f"'{zone.upper()}' is not a known zone; name yours with `timezone`"
+                written.causes[int(written.rows[k])] = cause
+            elif not meant[1]:
+                written.doubts.append(
+                    f"{zone.upper()} has several meanings, and was taken as {meant[0]};"
+                    " `timezone` settles it"
+                )
+        known[zone] = offset.total_seconds() if isinstance(offset, timedelta) else np.nan
+    return np.array([known[zone] for zone in given], float)
