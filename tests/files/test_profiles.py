@@ -83,6 +83,7 @@ def hours(*values):
         (hours("10:00", "11:00", "12:00", "12:20"), "row 5, column time: uneven spacing"),
         (hours("10:00", "11:00", "noon", "13:00"), "row 4, column time: '2026-06-01 noon' is not"),
         (hours("10:00", "11:00", "12:00Z"), "some times have a zone and some do not"),
+        (hours("10:00", "11:00", "1200x"), "row 4, column time: '2026-06-01 1200x' is not"),
         (hours("10:00"), "has too few rows (1)"),
     ],
 )
@@ -155,6 +156,7 @@ def test_many_like_faults_are_counted(faults):
     ("text", "keys", "first"),
     [
         (table(*hours("10:00-11:00", "11:00-12:00")), "", "2026-06-01 10:00"),
+        (table(*hours("1000-1100", "1100-1200")), "", "2026-06-01 10:00"),
         (table(*hours("23:30 - 23:45", "23:45 - 00:00")), "", "2026-06-01 23:30"),
         (table(*hours("06:00-07:00", "07:00-07:00")), "", "2026-06-01 06:00-07:00"),
         (table("2026-11-01 01:00-04:00", "2026-11-01 01:00-05:00"), "", "2026-11-01 01:00-04:00"),
@@ -255,3 +257,8 @@ def test_start_and_step_of_a_table(load):
     text = table(*pd.date_range("2026-06-01", periods=8, freq="30min"))
     case = load(profiles=text, keys="start: 2026-06-01 01:00\nstep_minutes: 60")
     assert case.time[0].hour == 1 and case.profiles.load.tolist() == [3.5, 5.5, 7.5]
+
+
+def test_a_title_may_give_the_zone_and_the_unit_of_price(load):
+    profiles = load(profiles="Times in UTC\nPrices in EUR/MWh\n" + columns(price=80)).profiles
+    assert profiles.time[0] == pd.Timestamp("2026-06-01 10:00Z") and profiles.price[0] == 0.08

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from derdispatch.errors import InputError
+from derdispatch.files.feeders.opendss import read_feeder
 from derdispatch.files.load import make_case
 from helpers import TWO_BUS
 
@@ -17,16 +18,22 @@ EUROPE = ("2026-06-03", "2026-03-29", "2026-10-25")
 AMERICA = ("2026-06-03", "2026-03-08", "2026-11-01")
 
 
+@pytest.fixture(scope="module")
+def feeder(tmp_path_factory):
+    (path := tmp_path_factory.mktemp("feeder") / "feeder.dss").write_text(TWO_BUS)
+    return read_feeder(path)
+
+
 @pytest.fixture
-def read(tmp_path, monkeypatch):
+def read(tmp_path, monkeypatch, feeder):
     """A case with one series from this text, and constants for the rest."""
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "feeder.dss").write_text(TWO_BUS)
+    monkeypatch.setattr("derdispatch.files.load.read_feeder", lambda *_, **__: feeder)
 
     def read(text, column="load", series=None, others=None, **keys):
         (tmp_path / "download.csv").write_bytes(text.encode() if isinstance(text, str) else text)
         profiles = {"load": 1, "solar": 0, column: {"file": "download.csv"} | (series or {})}
-        return make_case("feeder.dss", DERS, profiles | (others or {}), **keys)
+        return make_case(feeder.path, DERS, profiles | (others or {}), **keys)
 
     return read
 
@@ -501,3 +508,23 @@ def test_actual_may_be_a_finer_table(read):
     )
     actual = read(hourly(2, 3), actual=real).actual
     assert actual.solar == pytest.approx([0.2, 0.6]) and actual.load.tolist() == [2, 3]
+
+
+def test_a_workbook_with_dates_and_times_in_two_columns(read):
+    times = pd.date_range("2026-06-01 23:00", periods=3, freq="30min")
+    rows = pd.DataFrame({"Date": times.normalize(), "Time": times.time, "kWh": [24, 48, 120]})
+    with pd.ExcelWriter(file := io.BytesIO()) as book:
+        rows.to_excel(book, sheet_name="Import", index=False)
+        rows.assign(kWh=0).to_excel(book, sheet_name="Export", index=False)
+    case = read(file.getvalue(), series={"sheet": "import"})
+    assert list(case.time) == list(times) and case.profiles.load.tolist() == [0.1, 0.2, 0.5]
+    with pytest.raises(InputError, match="choose one with `sheet`"):
+        read(file.getvalue())
+
+
+def test_a_row_for_each_day_under_the_ends_of_its_hours(read):
+    ends = ",".join(f"{hour % 24:02}:00" for hour in range(1, 25))
+    text = f"Date,{ends},Total\n13/06/2026,{','.join(map(str, range(24)))},276"
+    case = read(text, series={"unit": "kWh", "rated_kw": 10})
+    assert case.time[0] == pd.Timestamp("2026-06-13")
+    assert case.profiles.load == pytest.approx(np.arange(24) / 10)

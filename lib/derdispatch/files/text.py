@@ -6,7 +6,6 @@ import unicodedata
 from pathlib import Path
 
 from derdispatch.errors import InputError
-from derdispatch.spelling.names import listing, nearest, suggestion  # noqa: F401
 
 # UTF-32 comes first: its little-endian mark begins with UTF-16's.
 BYTE_ORDER_MARKS = {

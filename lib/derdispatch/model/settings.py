@@ -133,9 +133,6 @@ class Settings(BaseModel):
         default=None, description="If absent, tight in solve and quick in simulate."
     )
 
-    def __init__(self, horizon_steps: int, **others: Any) -> None:
-        super().__init__(horizon_steps=horizon_steps, **others)
-
     def but(self, **changes: Any) -> Self:
         """A copy with values that are known to be sound."""
         if unknown := changes.keys() - type(self).model_fields.keys():

@@ -28,7 +28,7 @@ _TIME = re.compile(
     r"time(?! ?zone)|date|datum|zeit(?!zone)|tijd|fecha|horodat|\b(mtu|epoch|unix|start|end"
     rf"|{PARTS['day']}|{PARTS['hour']})\b"
 )
-_START = re.compile(r"start|begin|\b(from|von|van|ab|début|debut|desde|fra)\b")
+_START = re.compile(r"start|begin|anfang|\b(from|von|van|ab|début|debut|desde|fra)\b")
 _END = re.compile(r"\b(end|ends|ending|ended|he|to|until|ende|bis|tot|eind|einde|fin|hasta|til)\b")
 _ZONE = re.compile(r"time ?zone|zeitzone|tijdzone|tz|utc offset")
 _BESIDE_A_PART = (
@@ -84,6 +84,8 @@ def is_timed_row(cells: list[str], first: list[str]) -> bool:
     at = next(timed, next(k for k, cell in enumerate(first) if cell))
     cell = cells[at] if at < len(cells) else ""
     if time_kind(cell) or (is_number(cell) and sum(map(bool, cells)) > 1):
+        return True
+    if cell[:1].isdigit() and any(map(is_number, cells)):
         return True
     as_many_numbers = sum(map(is_number, cells)) >= max(1, sum(map(is_number, first)))
     return as_many_numbers and (not cell or any(map(str.isdigit, cell)) or len(cells) == len(first))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -56,10 +57,11 @@ class Owners:
     @cached_property
     def names(self) -> dict[str, dict[str, str]]:
         """For `load` and for `solar`, each owner's name by its lower case."""
-        loads = self.feeder and np.array(self.feeder.loads.name, object)[self.feeder.loads.is_load]
+        feeder = self.feeder
+        loads = () if feeder is None else compress(feeder.loads.name, feeder.loads.is_load)
         return {
-            kind: {name.lower(): name for name in (() if names is None else names)}
-            for kind, names in (("load", loads), ("solar", self.unit_names))
+            "load": {name.lower(): name for name in loads},
+            "solar": {name.lower(): name for name in self.unit_names or ()},
         }
 
     def column(self, key: str) -> str | None:
@@ -85,7 +87,7 @@ class Owners:
     def missing(self, columns: Iterable[str]) -> list[str]:
         """`load` is always needed, and `solar` where some PV has no column of its own."""
         given, units = set(columns), self.units
-        with_pv = [] if units is None else np.array(units.name, object)[units.pv_kva > 0]
+        with_pv = () if units is None else compress(units.name, units.pv_kva > 0)
         needs_solar = any(f"solar:{name}" not in given for name in with_pv)
         return [key for key in ("load", *["solar"] * needs_solar) if key not in given]
 
@@ -103,8 +105,8 @@ class Owners:
 
     @cached_property
     def _fixed(self) -> set[str]:
-        loads = self.feeder and self.feeder.loads
-        return set() if loads is None else set(np.array(loads.name, object)[~loads.scalable])
+        feeder = self.feeder
+        return set() if feeder is None else set(compress(feeder.loads.name, ~feeder.loads.scalable))
 
 
 def settle(column: str, values: np.ndarray) -> tuple[np.ndarray, str, np.ndarray, str]:

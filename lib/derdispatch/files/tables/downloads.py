@@ -12,7 +12,7 @@ from derdispatch.errors import InputError
 from derdispatch.files.findings import Findings
 from derdispatch.files.sizes import MAX_ROWS
 from derdispatch.files.tables import zones
-from derdispatch.files.tables.clocks import is_number, is_timed_row, names_time
+from derdispatch.files.tables.clocks import is_number, is_timed_row, is_total, names_time
 from derdispatch.files.tables.measures import without_unit
 from derdispatch.files.tables.sheets import HEADER_WITHIN_ROWS, Row, read_sheet
 from derdispatch.files.tables.stamps import time_kind
@@ -44,7 +44,9 @@ def read_download(path: Path, sheet_name: str, column: str | None, findings: Fin
     if not run:
         found = f"its first row is '{listing(rows[0][1])[:80]}'" if rows else "it is empty"
         raise InputError(f"{sheet.source}: has no rows with a time and a number; {found}")
-    body, others, model = [], [], rows[first][1]
+    body: list[Row] = []
+    others: list[Row] = []
+    model = rows[first][1]
     timed = next((k for k, cell in enumerate(model) if time_kind(cell)), 0)
     for row in rows[first:]:
         # Most rows are like the first to the letter, which is quicker to tell.
@@ -99,7 +101,7 @@ def with_stated_zone(hints: Hints, table: Table) -> Hints:
 
 
 def _stated_zone(table: Table, hints: Hints) -> tzinfo | None:
-    year = hints.start.year if hints.start else 2025
+    year = hints.year or 2025  # only to tell summer from winter time
     for value in (value for name, value in facts(table) if _ZONE_FACT.fullmatch(name)):
         with suppress(ValueError):
             return zones.parse_zone(value)
@@ -134,11 +136,11 @@ def _header(top: list[Row], column: str | None) -> tuple[bool, int, int, list[st
             pairs = zip(above, cells + [""] * len(above), strict=False)
             cells = [f"{a} ({b.strip('()[]')})" if a and b else a or b for a, b in pairs]
         counted = [j for j, name in enumerate(cells) if names_time(name)][:1]
-        following = takewhile(
-            lambda j: timed[j] or any(is_number("".join(rows[j][c : c + 1])) for c in counted),  # noqa: B023
-            range(k + 1, len(rows)),
+        is_data = (
+            (has_time or any(is_number(row[j]) for j in counted if j < len(row))) and len(row) > 1
+            for row, has_time in zip(rows[k + 1 :], timed[k + 1 :], strict=True)
         )
-        run = sum(1 for j in following if len(rows[j]) > 1)
+        run = sum(takewhile(bool, is_data))
         has_column = bool(run and column and matching(column, dict(zip(cells, cells, strict=True))))
         best = max(best, (has_column, run, k + 1, cells), key=lambda found: found[:3])
     if not best[1] and all(timed[:3]) and rows and len(rows[0]) > 1:
@@ -157,7 +159,7 @@ def _by_time_of_day(header: list[str], body: list[Row]) -> tuple[list[str], list
         return header, body
     if re.fullmatch(r"0?0:00(:00)?", times[max(times)]):
         times[max(times)] = "24:00"
-    rest = [k for k in range(len(header)) if k not in times]
+    rest = [k for k in range(len(header)) if k not in times and not is_total([header[k]])]
     long = []
     for number, cells in body:
         cells = cells + [""] * (len(header) - len(cells))

@@ -16,7 +16,7 @@ from derdispatch.files.tables.columns import (
     settle,
 )
 from derdispatch.files.tables.downloads import with_stated_zone
-from derdispatch.files.tables.measures import unit_in, without_unit
+from derdispatch.files.tables.measures import without_unit
 from derdispatch.files.tables.table import Table
 from derdispatch.files.tables.times import Spans, read_spans, runs_to_24
 from derdispatch.files.tables.tracks import Track
@@ -33,14 +33,14 @@ def table_tracks(table: Table, owners: Owners, hints: Hints) -> dict[str, Track 
     table = _without_bare_units(table, own_names)
     others = [key for key in table.columns if key not in NUMBERS]
     unowned = [key for key in others if key not in own_names or key in ("time", "date")]
-    clock = find_clock(table, unowned, hints.start and hints.start.year)
+    clock = find_clock(table, unowned, hints.year)
     if clock is None:
         faults.append(f"{table.source}: the column 'time' is missing")
     if len(table) < 2:
         faults.append(
             f"{table.source}: has too few rows ({len(table)}); it takes two to tell the step"
         )
-    spans = clock and _even_spans(table, clock, with_stated_zone(hints, table))
+    spans = _even_spans(table, clock, with_stated_zone(hints, table)) if clock else None
     timing = ("time", "date", *(clock.keys if clock else ()))
     keys = {key: key for key in NUMBERS if key in table.columns}
     keys |= _own_columns(table, [key for key in others if key not in timing], owners, timing[2:])
@@ -111,7 +111,7 @@ def _values(table: Table, keys: dict[str, str]) -> dict[str, np.ndarray]:
             too_high = [row for row in causes if numbers[row] > 0]
             table.fault(key, causes | {row: causes[row] + hint for row in too_high[:1]})
         table.note(key, odd, notice + hint * (kind_of(column) == "load"))
-        is_unstated = NUMBERS.get(column) == MONEY and unit_in(header, is_price=True) is None
+        is_unstated = NUMBERS.get(column) == MONEY and table.price_unit(key) is None
         if is_unstated and len(table) and (usual := np.median(np.abs(numbers))) > USUAL_PRICE:
             table.findings.notes.append(
                 f"{table.source}, column {header}: prices such as {usual:g} were taken as for each"
@@ -159,7 +159,7 @@ def _spacing_faults(spans: Spans, has_ends: bool) -> Causes:
     sizes, counts = np.unique(gaps[gaps > 0], return_counts=True)
     step = int(sizes[counts.argmax()]) if len(sizes) else HOUR
     causes = {}
-    for k in np.flatnonzero(gaps != step):
+    for k in np.flatnonzero(gaps != step).tolist():
         gap, (earlier, row), stamp = gaps[k], spans.rows[k : k + 2].tolist(), spans.when(k + 1)
         if gap == step * (row - earlier) and row - 1 in spans.causes:
             continue  # uneven only because of unreadable rows in between

@@ -14,8 +14,6 @@ from derdispatch.files.keys import Series
 from derdispatch.files.sizes import MAX_STEPS
 from derdispatch.files.tables import zones
 from derdispatch.files.tables.columns import (
-    MOST_LOAD,
-    MOST_SOLAR,
     NUMBERS,
     PROFILES_LAYOUT,
     Owners,
@@ -30,8 +28,6 @@ from derdispatch.files.tables.written import Hints
 from derdispatch.model.case import Profiles, Units
 from derdispatch.model.feeder import Feeder
 from derdispatch.spelling.names import term_suggestion
-
-__all__ = ["MOST_LOAD", "MOST_SOLAR", "ProfileReader", "build_profiles"]
 
 Given = dict[str, Track | float | None]  # by column; None after a fault
 Columns = dict[str, np.ndarray]

@@ -85,7 +85,8 @@ def _stated_unit(table: Table, key: str, is_price: bool) -> Unit | None:
         texts += [unit for unit in units if "/" in unit or not is_price]
     names = (key, f"{key} unit", f"{key} units", "unit", "units", "uom", "einheit", "eenheid")
     texts += [value for name, value in facts(table) if name in names]
-    return next(filter(None, (unit_in(text, is_price) for text in texts)), None)
+    in_title = table.price_unit(key) if is_price else None
+    return next(filter(None, (unit_in(text, is_price) for text in texts)), in_title)
 
 
 def _implied_unit(header: str, kind: str, numbers: np.ndarray, series: Series) -> Unit | None:

@@ -37,8 +37,7 @@ class SeriesReader:
         table = _selected(self._table(series), series)
         timing = [_key(table, series.time_column)] if series.time_column else list(table.columns)
         key = _key(table, series.column) if series.column else None
-        start = self.hints.start
-        clock = find_clock(table, [k for k in timing if k != key], start and start.year)
+        clock = find_clock(table, [k for k in timing if k != key], self.hints.year)
         if clock is None:
             raise ValueError(f"{table.source} has no column of times among {_columns(table)}")
         key = key or _only_numbers(table, clock, column)

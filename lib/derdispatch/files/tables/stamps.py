@@ -24,6 +24,7 @@ _DASHED = re.compile(
     r"(?P<start>.*?(?P<clock>\d\d?:\d\d)(:\d\d)?) ?- ?"
     r"(?P<end>(?P<tail>\d\d?:\d\d)(:\d\d)?( ?\(?[A-Za-z]+\)?)?)"
 )
+_COMPACT = re.compile(r"(?<![\d:-])(\d\d):?(\d\d) ?- ?(\d\d)(\d\d)$")
 Kind = Literal["stamp", "date", "clock"]
 
 
@@ -55,6 +56,9 @@ def time_kind(cell: str) -> Kind | None:
 
 def split_ranges(cells: list[str]) -> tuple[list[str], list[str] | None]:
     """The starts, and the ends if the cells are ranges."""
+    if cells and _COMPACT.search(cells[0]):
+        spelled = [_COMPACT.sub(r"\1:\2-\3:\4", cell) for cell in cells]
+        cells = spelled if _are_dashed_ranges(spelled[:500]) else cells
     sample = cells[:: 1 + len(cells) // 500]
     if any(len(_halves(cell)) == 2 for cell in sample) or _are_dashed_ranges(cells[:500]):
         pairs = [_halves(cell, dashed=True) for cell in cells]
@@ -86,6 +90,7 @@ def _are_dashed_ranges(cells: list[str]) -> bool:
     return len(lengths) == 1 or {tail % 1440 for tail in tails} == clocks
 
 
+@lru_cache(maxsize=4)  # one row ends where the next starts
 def parse_stamp(cell: str, day_first: bool) -> Stamp:
     """The time in the cell, or a ValueError.
 

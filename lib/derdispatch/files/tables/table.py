@@ -175,6 +175,13 @@ class Table:
             return hint
         return f", and is in {stated.name}, not a multiplier; {self.as_series(key, stated, 'NAME')}"
 
+    def price_unit(self, key: str) -> Unit | None:
+        """In the column's header, or else in a title such as 'Prices in EUR/MWh'."""
+        lines = (" ".join(cells) for cells in self.around)
+        titles = (re.search(r"(?i)\b(price|preis|prijs|prijz|pris).{0,40}wh\b", s) for s in lines)
+        texts = [self.headers[key], *(title[0] for title in titles if title)]
+        return next(filter(None, (unit_in(text, is_price=True) for text in texts)), None)
+
     def renamed(self, names: Mapping[str, str]) -> "Table":
         return replace(
             self,
@@ -185,10 +192,10 @@ class Table:
     def _stated_unit(self, key: str, unit: str) -> Unit | None:
         """The header's percent or unit of price. Any other unit but the column's own is a fault."""
         header = self.headers.get(key, key)
-        if header.lower() == key:
+        if header.lower() == key and unit != MONEY:
             return None
         where, bracket = f"{self.source}, column {header}", split_unit(header)[1].replace(".", "")
-        stated = unit_in(header, unit == MONEY)
+        stated = self.price_unit(key) if unit == MONEY else unit_in(header, is_price=False)
         if unit == MONEY and (stated is None or stated.kind == "price"):
             if stated is not None and stated.factor != 1:
                 self.findings.notes.append(f"{where}: was converted from {stated.name}")

@@ -53,7 +53,8 @@ def read_spans(clock: Clock, hints: Hints, blank: np.ndarray | None = None) -> S
         _best_reading(clock, parse_times(clock, hints, order), hints, blank) for order in orders
     ]
     if len(readings) == 1:
-        return readings[0]
+        said = [f"{('month', 'day')[orders[0]]} first"] * _may_be_either(clock)
+        return replace(readings[0], said=(*readings[0].said, *said))
     first, second = readings
     both = min(len(first.rows), len(second.rows))
     differing = np.flatnonzero(first.start[:both] != second.start[:both]).tolist()
@@ -75,8 +76,16 @@ def _orders(clock: Clock, hints: Hints) -> tuple[bool, ...]:
         return (hints.day_first,)
     if stated := re.search(r"\b(?:(dd?)[/-]mm?|mm?[/-]dd?)[/-]yy", clock.header.lower()):
         return (stated[1] is not None,)
-    either_way = re.compile(r"(?<![\d:./-])\d\d?[/ -]\d\d?[/ -]\d\d")
-    return (False, True) if any(map(either_way.search, clock.stamps[:50])) else (False,)
+    if not _may_be_either(clock):
+        return (False,)
+    # A long file shows its order in a few rows, which saves reading it twice.
+    some = Clock(clock.keys, "", clock.stamps[:: 1 + len(clock.stamps) // 100])
+    unread = {order: len(parse_times(some, hints, order).causes) for order in (False, True)}
+    return tuple(order for order in unread if unread[order] == min(unread.values()))
+
+
+def _may_be_either(clock: Clock) -> bool:
+    return any(re.search(r"(?<![\d:./-])\d\d?[/ -]\d\d?[/ -]\d\d", s) for s in clock.stamps[:50])
 
 
 def _flaws(spans: Spans) -> tuple[int, int]:

@@ -27,6 +27,10 @@ class Hints:
     any_year: bool = False
     is_series: bool = False
 
+    @property
+    def year(self) -> int | None:
+        return None if self.start is None else self.start.year
+
 
 @dataclass
 class Written:
@@ -47,8 +51,8 @@ def parse_times(clock: Clock, hints: Hints, day_first: bool) -> Written:
             stamp = parse_stamp(cell, day_first)
             if clock.ends is not None:
                 end = parse_stamp(cell := clock.ends[row], day_first)
-                if has_no_date(cell):
-                    stamp = stamp._replace(zone=end.zone if stamp.zone is None else stamp.zone)
+                if stamp.zone is None and end.zone is not None and has_no_date(cell):
+                    stamp = stamp._replace(zone=end.zone)
                 ends.append(end)
         except ValueError:
             cause = f"'{cell}' is not a date and time such as 2026-04-03 13:00"
