@@ -20,7 +20,7 @@ from derdispatch.methods.certified.proof.evidence import NoBoundError
 from derdispatch.methods.certified.proof.grid import Grid
 from derdispatch.model.network import Network, Stepwise
 
-PART_SIZE = 100  # in nodes; a terminal counts as two more
+PART_SIZE = 64  # in nodes; a terminal counts as two more
 MAX_PART_NODES = 3000
 BATCH_STEPS = 24
 
@@ -349,7 +349,7 @@ def _partition(
 
 
 def _branches(order: np.ndarray, parents: np.ndarray, sizes: np.ndarray, most: int) -> np.ndarray:
-    """Each bus's part. From the tree's ends inwards, branches of a bus that fill one are cut off."""
+    """Each bus's part. From the ends inwards, branches of a bus that fill one are cut off."""
     buses, parent, size = order[1:].tolist(), parents.tolist(), sizes.tolist()
     carried, label, count = [0] * len(size), [len(size)] * len(size), 0
     branches: dict[int, list[int]] = {}

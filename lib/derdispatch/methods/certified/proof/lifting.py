@@ -59,11 +59,12 @@ class Lifting:
         incidence = grid.incidence[self.terminal]
         fed = np.outer(case.feeder.source_current, self.one) - incidence.T @ amps
 
+        whole_va = np.abs(case.feeder.loads.power_va).sum() + 1e3 * rating.sum() + 1
         self.own, self.port_scale = [], []
         for port, first in zip(ports, 1 + count + np.cumsum([0, *widths]), strict=False):
             volts = np.abs(port.by_voltage[: port.voltages] @ voltage[port.nodes]).max()
             scale = np.where(np.arange(len(port.by_own)) < port.voltages, volts, 0.0)
-            scale[port.voltages :] = self.size_va.sum() / volts / 3
+            scale[port.voltages :] = whole_va / volts / 2
             own = np.eye(len(scale), len(self.one), first) * scale[:, None] * (port.high - port.low)
             np.subtract.at(fed, port.nodes, port.draws @ own)
             self.own.append(own)

@@ -23,6 +23,7 @@ LOAD_WEIGHTS = (1.0, 0.0, 0.1, 8.0)
 UNIT_WEIGHTS = 1e-7 * 2.0 ** np.arange(31)
 NEGLIGIBLE = 1e-6  # of a step's cost: not worth a further search
 SPLIT = 0.25  # theta in (a + b)^2 <= (1 + theta) a^2 + (1 + 1 / theta) b^2
+NUDGES = (1e-7, 1e-5, 1e-3)  # of the highest price
 PRICE_SWEEPS, PRICE_TOLERANCE = 60, 1e-9
 
 Dip = Callable[[np.ndarray, float, np.ndarray], np.ndarray]
@@ -32,6 +33,18 @@ def quick_bounds(
     horizon: Horizon, dissection: Dissection, costs: Costs, evidence: Evidence
 ) -> np.ndarray:
     """A lower bound on each step's F, or -inf where its Lagrangian was not shown convex."""
+    bounds = _bounds(horizon, dissection, costs, evidence, 0.0)
+    # No inequality serves generation without a voltage limit. Where power is worth nothing, as at
+    # an export limit, a slightly higher price there lends it the curvature of its own losses.
+    for nudge in NUDGES if (horizon.column < 0).any() else ():
+        if not np.isfinite(bounds).all():
+            bounds = np.maximum(bounds, _bounds(horizon, dissection, costs, evidence, nudge))
+    return bounds
+
+
+def _bounds(
+    horizon: Horizon, dissection: Dissection, costs: Costs, evidence: Evidence, nudge: float
+) -> np.ndarray:
     case, grid = horizon.case, horizon.grid
     current = horizon.current(evidence.voltage, evidence.injection_kva)
     voltage = horizon.voltage(current)
@@ -46,6 +59,7 @@ def quick_bounds(
 
     # From here on, prices are for each VA.
     price = _stationary(slope, across) if evidence.price is None else evidence.price / 1e3
+    price = price + nudge * np.abs(price).max() * (horizon.column < 0)
     value = nodes.value + costs.least_of_units(1e3 * (grid.spread.T @ price.T).T)
     value += (price.conj() * (demand - across * current.conj())).real.sum(axis=1)
     limits = _CurrentLimits(horizon, costs, across, current - (demand / across).conj())

@@ -19,6 +19,8 @@ from derdispatch.model.limits import Flow, Magnitude
 # Leaving a limit out is valid. Of each kind, beyond the devices' own, the nearest are kept.
 NEAREST_LIMITS, NEAR = 30, 0.3
 
+BALL = 100  # of x's mean square: far beyond any feasible point's, though nothing relies on that
+
 Sector = tuple[float, float]  # the least and most angle from the known voltage's
 ONE = 0, 0  # x[0] conj(x[0])
 
@@ -65,6 +67,7 @@ class Relaxation:
         self._add_head()
         for k in range(len(lifting.ports)):
             self._add_port(k)
+        self._unproven = self._add_ball()
         self._hulls = [sdp.Hulls(rows, *devices.samples()) for rows, devices in self._devices]
 
     def program(self, sectors: Mapping[int, Sector]) -> sdp.Program:
@@ -85,7 +88,8 @@ class Relaxation:
         guess, lift = np.array(self._rows.facts).T[2:]
         sectors = np.ones(program.forms.count - len(guess))
         size = 0.1 * np.abs(self.cost[1:] @ self.lifting.known).mean() + least_size
-        return sdp.start(program, np.r_[guess, 0 * sectors], np.r_[lift, sectors], size)
+        guess, lift = np.r_[guess, 0 * sectors], np.r_[lift, sectors]
+        return sdp.start(program, guess, lift, size, self.lifting.known)
 
     def prove(self, program: sdp.Program, y: np.ndarray) -> float:
         """A lower bound on the program's cost plus the units' own, for any y; or -inf."""
@@ -94,6 +98,7 @@ class Relaxation:
         y, capped = np.r_[0, y[1:]], program.sign < 0
         y[program.bounded] = y[program.bounded].clip(0)
         y[program.bounded[capped]] = np.minimum(y[program.bounded[capped]], program.offset[capped])
+        y[self._unproven] = 0
         least = sum(devices.least(y[rows]).sum() for rows, devices in self._devices)
         return sdp.corner(program.slack_matrix(y)) + float(least)
 
@@ -108,6 +113,16 @@ class Relaxation:
             offset = rows.place(lifting.across[k] - centre)
             rows.at_most({(offset, offset): 1, ONE: -radius_squared})
         return rows
+
+    def _add_ball(self) -> list[int]:
+        """Where the rows offer no convex matrix to start from, one that the proof leaves out."""
+        rows = self._rows
+        lifted = Forms(rows.vectors, rows.terms).matrix(np.array(rows.facts)[:, 3])
+        if sdp.corner(lifted) > -np.inf:
+            return []
+        entries = map(rows.place, np.eye(len(self.cost), dtype=complex)[1:])
+        rows.facts = [(*facts[:3], 0.1 * facts[3]) for facts in rows.facts]
+        return [rows.at_most({ONE: -BALL * len(self.cost), **{(k, k): 1 for k in entries}})]
 
     def _add_devices(self, dispatch: Dispatch) -> None:
         lifting, rows, step = self.lifting, self._rows, self.lifting.step

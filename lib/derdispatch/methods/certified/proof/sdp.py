@@ -20,10 +20,11 @@ from scipy.linalg import lapack
 
 from derdispatch.methods.certified.proof.forms import Forms
 
-MAX_ITERATIONS = 50
+MAX_ITERATIONS = 70
 TO_BOUNDARY, BACKTRACK = 0.9, 0.8
 NEARLY_FEASIBLE = 0.01  # the share of the first residual that may remain
-MAX_DOUBLINGS = 40
+MAX_DOUBLINGS, FIRST_SPREAD = 40, 1.0
+CENTRING, SHORT_STEP = (0.03, 0.8), 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,8 +87,10 @@ def corner(matrix: np.ndarray) -> float:
     return float(least) if np.isfinite(least) else -np.inf
 
 
-def start(program: Program, guess: np.ndarray, lift: np.ndarray, size: float) -> Iterate | None:
-    """A point near the central path, with as much of `lift` as makes the matrix convex."""
+def start(
+    program: Program, guess: np.ndarray, lift: np.ndarray, size: float, x: np.ndarray
+) -> Iterate | None:
+    """A first iterate around the point x, with as much of `lift` as makes the matrix convex."""
     capped = program.bounded[program.sign < 0]
     for _ in range(MAX_DOUBLINGS):
         y, lifted = guess + size * lift, guess + 2 * size * lift
@@ -103,7 +106,9 @@ def start(program: Program, guess: np.ndarray, lift: np.ndarray, size: float) ->
         values = hulls.at(lifted)
         slacks.append(values - values.min(axis=1, keepdims=True) + size / weight)
         shares.append(1 / slacks[-1] / (1 / slacks[-1]).sum(axis=1, keepdims=True))
-    return Iterate(lifted, matrix, slacks, size * _inverse(matrix), shares)
+    return Iterate(
+        lifted, matrix, slacks, np.outer(x, x.conj()) + FIRST_SPREAD * np.eye(len(x)), shares
+    )
 
 
 def resume(program: Program, earlier: Iterate) -> Iterate | None:
@@ -159,12 +164,15 @@ class _Newton:
         now, program = self.now, self.program
         move = self._direction(None, [np.zeros(s.shape) for s in now.slacks])
         reached = self._moved(move, 1.0)
-        target = max((reached.gap / now.gap) ** 2, 0.03) * now.gap / _degree(program, now)
-        second_order = _hermitian(move.moments @ move.slack_matrix @ self.inverse)
+        centring = np.clip((reached.gap / now.gap) ** 2, *CENTRING)
+        target = centring * now.gap / _degree(program, now)
+        # After a very short trial step, its second-order terms would mislead.
+        trust = min(1.0, (1 - reached.residual / now.residual) / SHORT_STEP) if now.residual else 1
+        second_order = trust * _hermitian(move.moments @ move.slack_matrix @ self.inverse)
         parts = zip(program.weights, move.shares, move.slacks, now.slacks, strict=True)
         move = self._direction(
             target * self.inverse - second_order,
-            [(target * weight - dz * ds) / s for weight, dz, ds, s in parts],
+            [(target * weight - trust * dz * ds) / s for weight, dz, ds, s in parts],
         )
         return self._moved(move, TO_BOUNDARY)
 
@@ -195,6 +203,8 @@ class _Newton:
         now = self.now
         dual = _reach(now.slack_matrix, move.slack_matrix, now.slacks, move.slacks, share)
         primal = _reach(now.moments, move.moments, now.shares, move.shares, share)
+        if not (primal or dual):
+            raise np.linalg.LinAlgError("no step is short enough")
         return replace(
             now,
             y=now.y + dual * move.y,
@@ -220,7 +230,7 @@ def _reach(
         if not lapack.zpotrf((matrix + length * change).T, lower=1, clean=0, overwrite_a=1)[1]:
             return share * length
         length *= BACKTRACK
-    raise np.linalg.LinAlgError("no step is short enough")
+    return 0.0
 
 
 def _with_room(program: Program, y: np.ndarray, room: float) -> np.ndarray | None:

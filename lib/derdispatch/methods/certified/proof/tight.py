@@ -20,7 +20,7 @@ LEAST_GAP = 1e-5  # of the steps' costs, where they cancel
 MAX_DEVICES = 200
 # Effort counts iterations, each weighted by the size of its matrices.
 EFFORT_PER_STEP, SMALL_SIZE = 200.0, 45
-WARM_GAP = 40  # later solves start from the iterate whose gap was this many times the step's
+WARM_GAP = 25  # later solves start from the last iterate whose gap was this many times the step's
 PROBE_STRENGTH, PROBE_RADIANS, FIRST_EDGE = 5.0, 0.02, 0.2
 PATIENCE = 0.8
 STALL_TURNS, STALL_SHARE = 30, 0.95  # it ends when so many turns leave more than this of the gap
@@ -148,7 +148,8 @@ class Step:
         least, path = self._prove(program, tolerance, self.known - self.tolerance / 2)
         self.bound = max(self.bound, min(least, self.known))
         if path:
-            self._warm = min(path, key=lambda i: abs(np.log(i.gap / WARM_GAP / (self.gap + 1e-30))))
+            early = [iterate for iterate in path if iterate.gap >= WARM_GAP * self.gap]
+            self._warm = early[-1] if early else path[0]
             across, moments = self.relaxation.lifting.across, path[-1].moments
             square = np.einsum("ij,ij->i", across @ moments, across.conj()).real
             variance = square - np.abs(across @ moments[:, 0]) ** 2 / moments[0, 0].real
