@@ -62,9 +62,8 @@ class _Search:
     def _starts(self) -> Iterator[Plan]:
         case = self._case
         progress.report("controls: automatic", "continuous positions")
-        idle = self._follow(Dispatch.idle(case))
         is_tap = np.array([device.is_regulator for device in case.feeder.devices])
-        relaxed = self._relaxed(idle, is_tap)
+        relaxed = self._relaxed(is_tap)
         if relaxed.dispatch is not None:
             # What the controls make of the best dispatch with continuous taps within their bands.
             yield (followed := self._replay(relaxed)[1])
@@ -75,7 +74,7 @@ class _Search:
                 start = case.initial_positions
                 steered = np.where(is_tap, steered + start - start.round(), followed.positions)
                 yield self._relays.landing(steered, start, followed)
-        yield idle
+        yield self._relays.following(self._idle())
 
     def refine(self, plan: Plan) -> None:
         """Solve within the plan's cells and replay live, until the controls do as planned."""
@@ -105,9 +104,12 @@ class _Search:
             plan = found.with_steps(blocked & (stuck % 2 == 1), free)
             plan = plan.with_steps(blocked & (stuck % 2 == 0), relays.resting(before, found))
 
-    def _relaxed(self, idle: Plan, is_tap: np.ndarray) -> Solution:
+    def _relaxed(self, is_tap: np.ndarray) -> Solution:
+        """The capacitors stay where they are, and the regulators are anywhere in their bands."""
         case, relays = self._case, self._relays
-        plan = relays.resting(idle.positions, idle)
+        known = case.idle_positions
+        idle = self._idle().positions if known is None else known[case.rows]
+        plan = relays.resting(idle, Plan(idle, np.empty(0), case.idle_voltage(idle), idle))
         plan.cells[:, :, ~is_tap[relays.owner]] = np.nan
         spans = np.array([device.highest - device.lowest for device in case.feeder.devices])
         free_moves = is_tap * spans * float(case.steps) if is_tap.any() else None
@@ -115,8 +117,8 @@ class _Search:
             plan = replace(plan, positions=np.where(is_tap, plan.positions, case.initial_positions))
         return self._trials.solve(plan.positions, relays.rows(plan), free_moves)
 
-    def _follow(self, dispatch: Dispatch) -> Plan:
-        return self._relays.following(self._live.replay(self._case, dispatch, strict=False))
+    def _idle(self) -> LiveReplay:
+        return self._live.replay(self._case, Dispatch.idle(self._case), strict=False)
 
     def _replay(self, solution: Solution) -> tuple[Trial | None, Plan]:
         """The only way for a dispatch to become an answer."""
