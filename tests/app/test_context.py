@@ -113,6 +113,13 @@ def test_a_baseline_is_judged_by_each_bus_s_own_limits(tmp_path):
     keys = {"voltage_min_pu": 0.995, "voltage_limits_by_bus": {"end": [0.9, 1.1]}}
     result, printed, _ = told(make_case(tmp_path, **keys))
     assert result.baseline_lowest_voltage_pu.max() < 0.995 and "outside" not in printed
+    assert "limits of their own at end" in printed
+
+
+def test_an_overload_that_the_dispatch_does_not_cause_is_still_told(tmp_path):
+    """200 kW and 80 kvar at 2.4 kV are 90 A."""
+    case = make_case(tmp_path, TWO_BUS + "edit line.main normamps=45", [unit(phase="b")])
+    assert re.search(r"loading +up to 20\d % of a rating, .* every unit off too", told(case)[1])
 
 
 def test_the_forecasts_margin_and_a_run_s_broken_steps_are_told(solved):

@@ -217,8 +217,8 @@ def _voltage_limits(
     by_bus = {bus: (low[bus], high[bus]) for bus in low.index if (low[bus], high[bus]) != usual}
     if by_bus:
         notes.append(
-            f"Of {len(low):,} buses with a load or unit, voltage_limits_by_bus has the"
-            f" {len(by_bus):,} already outside {usual[0]:g} to {usual[1]:g} pu: {listing(by_bus)}."
+            f"Buses already outside {usual[0]:g} to {usual[1]:g} pu get limits of their own in"
+            f" voltage_limits_by_bus ({len(by_bus):,} of {len(low):,}): {listing(by_bus)}."
         )
     return by_bus, notes
 

@@ -8,8 +8,10 @@ import xarray as xr
 
 from derdispatch.app.report.comparison import BILL_PARTS, Run, runs
 from derdispatch.model.result import summary
+from derdispatch.spelling.names import listing
 
 MOST_OVERLOADS = 8  # in the summary; the report and summary.json have more
+OVERLOADED_PERCENT = 100.5
 OBJECTIVE_NAMES = {
     "losses": "losses",
     "paper_losses": "paper's measure of losses",
@@ -82,7 +84,7 @@ def further_facts(result: xr.Dataset) -> dict[str, str]:
 def bound_text(facts: dict[str, Any]) -> str:
     units, gap = facts["objective_units"], facts.get("gap")
     text = quantity(facts["lower_bound"], units)
-    return text if gap is None else f"{text} (gap {quantity(_rounded_up(gap), units)})"
+    return text if gap is None else f"{text} (gap {quantity(_rounded_up(gap, 3), units)})"
 
 
 def quantity(value: float, units: str) -> str:
@@ -91,16 +93,16 @@ def quantity(value: float, units: str) -> str:
 
 
 def gap_text(percent: float) -> str:
-    return f"{_rounded_up(max(percent, 1e-6)):,.7f}".rstrip("0").rstrip(".") + " %"
+    return f"{_rounded_up(max(percent, 1e-6), 2):,.7f}".rstrip("0").rstrip(".") + " %"
 
 
 def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "s")
 
 
-def _rounded_up(gap: float) -> float:
-    """To two digits, and so that it stays proven."""
-    return float(Context(prec=2, rounding=ROUND_CEILING).create_decimal(repr(gap)))
+def _rounded_up(gap: float, digits: int) -> float:
+    """Upwards, so that it stays proven."""
+    return float(Context(prec=digits, rounding=ROUND_CEILING).create_decimal(repr(gap)))
 
 
 def _one_horizon(facts: dict[str, Any], has_dispatch: bool) -> tuple[str, str]:
@@ -221,6 +223,12 @@ def _totals(facts: dict[str, Any], compared: list[Run]) -> dict[str, str]:
         rows["losses"] = quantity(facts["losses_kwh"], "kWh") + _beside(baselines, "losses", ",.6g")
     if not ours.unsolved:
         rows["voltage"] = f"{ours.lowest:.4f} to {ours.highest:.4f} pu"
+        if own := facts["settings"].get("voltage_limits_by_bus"):
+            rows["voltage"] += f", with limits of their own at {listing(own, 3)}"
+    if (ours.loading or 0) >= OVERLOADED_PERCENT and not facts.get("overloads"):
+        rows["loading"] = (
+            f"up to {ours.loading:.0f} % of a rating, which is exceeded with every unit off too"
+        )
     if facts.get("baseline_controls") == "live":
         rows["controls"] = {
             "automatic": "live, as in the baselines",
