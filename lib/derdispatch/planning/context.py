@@ -44,7 +44,8 @@ def with_context(result: xr.Dataset, case: Case) -> xr.Dataset:
     frozen = case.controls not in MOVING_CONTROLS
     runs, obstacle = _live_runs(case, dispatches + [dispatch_of(result)] * frozen)
     attrs: dict[str, Any] = {"baseline_controls": "live" if runs else "frozen" if obstacle else ""}
-    runs = runs or [_run(case.at(None), dispatch) for dispatch in dispatches]
+    settled = case.at(None)
+    runs = runs or [_Run(settled, each, replay(settled, each, strict=False)) for each in dispatches]
     if case.controls == "automatic" and runs[0].case.positions is not None:
         idle = np.zeros((len(case.profiles.time), len(case.feeder.devices)))
         idle[case.rows] = runs[0].case.positions
@@ -98,14 +99,14 @@ def _live_runs(case: Case, dispatches: list[Dispatch]) -> tuple[list[_Run], str]
         with LiveFeeder(case) as live:
             for dispatch in dispatches:
                 found = live.replay(case, dispatch, strict=False)
-                runs.append(_run(case.at(found.positions), dispatch, found.problems))
+                # OpenDSS gives the positions, and our power flow the voltages that are judged.
+                there = case.at(found.positions)
+                start = found.voltage if np.isfinite(found.voltage).all() else None
+                voltage = replay(there, dispatch, start, strict=False)
+                runs.append(_Run(there, dispatch, voltage, found.problems))
     except DerdispatchError as error:
         return [], str(error)
     return runs, ""
-
-
-def _run(case: Case, dispatch: Dispatch, problems: dict[int, str] | None = None) -> _Run:
-    return _Run(case, dispatch, replay(case, dispatch, strict=False), problems or {})
 
 
 def _measures(run: _Run) -> dict[str, xr.DataArray]:

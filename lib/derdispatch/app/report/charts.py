@@ -174,7 +174,11 @@ def _overloads(result: xr.Dataset, case: Case, buses: list[str]) -> list[dict[st
     ends = {element.label: element.buses for element in case.feeder.elements}
     names, percents = (result[f"overload_{key}"].values.tolist() for key in ("element", "percent"))
     return [
-        {"text": f"{name}: {percent:.0f} %", "buses": [index[b] for b in ends[name] if b in index]}
+        {
+            "name": name,
+            "loading": f"{percent:.0f} %",
+            "buses": [index[b] for b in ends[name] if b in index],
+        }
         for name, percent in zip(names, percents, strict=True)
     ]
 

@@ -1,7 +1,7 @@
 // The map and the voltage profile, on canvases so that many thousands of nodes stay quick.
 
 const VIRIDIS = [[68, 1, 84], [70, 50, 127], [54, 92, 141], [39, 127, 142], [31, 161, 135], [74, 194, 109], [160, 218, 57], [226, 220, 30]];
-const OVERLOAD = "#f2a07b", MOST_LABELS = 8;
+const OVERLOAD = "#f2a07b", MOST_LABELS = 12;
 const PHASES = [
   { label: "phase a", colour: COLOUR.blue },
   { label: "phase b", colour: COLOUR.orange, dash: [6, 2] },
@@ -30,7 +30,7 @@ function readNetwork(packed) {
     `Bus ${net.buses[bus]}`,
     ...net.busNodes[bus].map((node) => `node ${net.nodeNumber[node]}: ${net.voltages()[node].toFixed(4)} pu`),
     ...DATA.units.names.filter((_, unit) => net.unitBus[unit] === bus).map((name) => `unit ${name}`),
-    ...net.overloads.filter(({ buses }) => buses.includes(bus)).map(({ text }) => `overloaded ${text}`),
+    ...net.overloads.filter(({ buses }) => buses.includes(bus)).map(({ name, loading }) => `overloaded ${name}: ${loading}`),
   ];
   return net;
 }
@@ -129,11 +129,9 @@ function feederMap(net) {
       const corner = net.geographic ? [] : [[points[near][0], points[far][1]]];
       return { far, path: [points[near], ...corner, points[far]] };
     }
-    const overloaded = net.overloads.map(({ buses, text }) => ({ text, ...branch(...buses) }));
-    for (const { path } of overloaded) {
-      trace(pen, OVERLOAD, crowded ? 8 : 14, ...path);
-      dot(pen, OVERLOAD, crowded ? 5 : 9, path.at(-1));  // a transformer may have no length
-    }
+    const brief = crowded && view.zoom < 4;
+    const overloaded = net.overloads.map(({ buses, name, loading }) => ({ text: brief ? loading : `${name}: ${loading}`, ...branch(...buses) }));
+    for (const { path } of overloaded) trace(pen, OVERLOAD, crowded ? 8 : 14, ...path);
     for (let k = 0; k < net.branches.length; k += 2) {
       const { far, path } = branch(net.branches[k], net.branches[k + 1]);
       trace(pen, colours[far] ?? "#d5dae2", crowded ? 1.4 : 2.4, ...path);
@@ -153,6 +151,13 @@ function feederMap(net) {
     }
     pen.fillStyle = COLOUR.ink;
     pen.fillRect(points[net.source][0] - 6, points[net.source][1] - 6, 12, 12);
+    // A transformer may have no length, and a unit on top of it.
+    Object.assign(pen, { strokeStyle: COLOUR.red, lineWidth: 2.2 });
+    for (const { far } of overloaded) {
+      pen.beginPath();
+      pen.arc(...points[far], size + 4, 0, 2 * Math.PI);
+      pen.stroke();
+    }
     drawLabels(pen, width, overloaded.slice(0, MOST_LABELS * view.zoom));
     drawColourBar(pen, width, height, bar);
   }
