@@ -28,7 +28,7 @@ def nodes_beyond(master: Path, limit: int) -> int | None:
         for kind, name, rest in _NEW.findall(re.sub(r"\n(~|more\b)", " ", text))
     ]
     codes = {name: given.get("nphases", "3") for kind, name, given in found if kind == "linecode"}
-    nodes = set()
+    nodes: set[tuple[str, str]] = set()
     for _, _, given in found:
         if given.get("enabled", "yes")[0] in "nf":
             continue

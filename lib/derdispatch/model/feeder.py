@@ -55,10 +55,10 @@ def merge_terminals(*groups: Terminals) -> tuple[Terminals, list[np.ndarray]]:
     plus = np.concatenate([g.plus for g in groups]).astype(int)
     minus = np.concatenate([g.minus for g in groups]).astype(int)
     nominal = np.concatenate([g.nominal_v for g in groups])
-    pairs = np.c_[np.maximum(plus, minus), np.minimum(plus, minus)]
-    _, first, place = np.unique(pairs, axis=0, return_index=True, return_inverse=True)
+    pairs = np.maximum(plus, minus) * 2**32 + np.minimum(plus, minus)
+    _, first, place = np.unique(pairs, return_index=True, return_inverse=True)
     ends = np.cumsum([len(g) for g in groups])[:-1]
-    return Terminals(plus[first], minus[first], nominal[first]), np.split(place.ravel(), ends)
+    return Terminals(plus[first], minus[first], nominal[first]), np.split(place, ends)
 
 
 @dataclass(frozen=True, eq=False)
