@@ -14,6 +14,7 @@ from derdispatch.model.limits import excused
 
 BREACH_PRICE = 1e4  # for each pu and each kVA of the fleet: far above what a limit can be worth
 UNEXCUSED = 1e3  # so much dearer is a side that holds with every unit off
+STRAY_PRICE = 3.0
 ROW_BARRIERS = 16
 FEWEST_WATCHED = 24
 FIRST_ROOM_PU = 0.01
@@ -63,6 +64,15 @@ class Watch:
             cost += self.peak_price * excess[:, rows.peak_row].max(initial=0)
         return float(cost)
 
+    def stray(self, unmet: np.ndarray) -> np.ndarray:
+        """About what it would cost to mend each step's rows."""
+        rows = self.problem.rows
+        worst = (unmet / self.spread)[:, : rows.limit_count].max(axis=1, initial=0)
+        cost = worst * (self.breach_price * STRAY_PRICE / BREACH_PRICE)
+        if rows.size > rows.limit_count:
+            cost += (self.price * unmet.clip(0))[:, rows.limit_count :].sum(axis=1)
+        return cost
+
     def choose(
         self, excess: np.ndarray, watched: np.ndarray, slack: np.ndarray, settled: bool
     ) -> np.ndarray:
@@ -103,16 +113,22 @@ class Watch:
         return np.sort(np.argpartition(order, count - 1, axis=1)[:, :count], axis=1)
 
     def enter(
-        self, excess: np.ndarray, watched: np.ndarray, barrier: float, room: float
+        self,
+        excess: np.ndarray,
+        watched: np.ndarray,
+        barrier: float,
+        room: float,
+        yielding: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Central slacks and duals for rows that were not watched, no nearer than `room`."""
         g, price = (np.take_along_axis(x, watched, 1) for x in (excess, self.price))
         barrier *= barrier_weight(watched.shape[1])
         dual = np.minimum(barrier / (np.abs(g) + room * self.spread[watched]), price / 2)
-        duals = np.array([dual, price - dual])
-        slacks = barrier / duals
-        slacks[1] += g.clip(0) * (watched >= self.problem.rows.limit_count)
-        return slacks, duals
+        soft = (watched >= self.problem.rows.limit_count) | (
+            yielding & (price <= self.breach_price)
+        )
+        duals = np.where(soft & (g > 0), [price - dual, dual], [dual, price - dual])
+        return barrier / duals, duals
 
 
 def barrier_weight(count: int) -> float:

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from derdispatch.methods.certified.compiling import compiled, load
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 
@@ -33,6 +34,7 @@ LIMITS = np.array(
     ],
     float,
 )
+SOC_LIMITS = slice(5, 7)
 # A power limit beyond the inverter's rating is kept clear of its disc, so both never bind at once.
 BEYOND_RATING = 1.2
 SOC_TOLERANCE_KWH = 1e-5
@@ -59,7 +61,7 @@ class Fleet:
         self.slack_count = len(limits) * case.steps * len(units)
 
         low, high = case.soc_limits_kwh
-        self.retention = case.retention
+        self.retention, self.outside_price = case.retention, np.zeros(self.shape)
         stores = (high > low).any(axis=0) | (high != case.soc_initial_kwh).any(axis=0)
         stores = np.broadcast_to(stores | (self.retention * high[0] < high[0]), self.shape)
         may_charge, may_discharge = (True, True) if charging is None else (charging, ~charging)
@@ -89,6 +91,12 @@ class Fleet:
         self._loading = np.array(np.broadcast_arrays(*shares))[[0, 3, 1, 2, 4]]
         pv, battery = self.pv_kva, self.battery_kva
         self._power = self._loading * np.array([pv, pv, -battery, battery, battery])[:, None]
+
+    def detach(self, energy_price: np.ndarray) -> None:
+        """Let each step stand alone, and buy and sell stored energy at this price."""
+        self.retention, self.outside_price = 0 * self.retention, energy_price
+        reach = 2 * (self.stored + self.spent)
+        self.soc_low, self.soc_range, self.soc_start = -reach, 2 * reach, 0 * self.soc_start
 
     def centre(self) -> np.ndarray:
         """A point well inside every limit, at which the batteries hold their charge."""
@@ -151,23 +159,27 @@ class Fleet:
         """The Lagrangian's gradient in x, when injections earn `price`."""
         gradient, p, q = np.empty((6, *self.shape)), price.real, price.imag
         gradient[:SOC] = self._power * -np.array([p, q, p + self.wear, p - self.wear, q])
-        gradient[CHARGE] -= energy_price * self.stored
-        gradient[DISCHARGE] += energy_price * self.spent
+        gradient[CHARGE] -= (energy_price + self.outside_price) * self.stored
+        gradient[DISCHARGE] += (energy_price + self.outside_price) * self.spent
         gradient[SOC] = self.holding(energy_price)
         return gradient
 
     def least(self, gradient: np.ndarray) -> float:
         """The least of  gradient . x  over every unit's limits, in closed form."""
-        active, reactive = [PV_P, CHARGE, DISCHARGE], [PV_Q, BATTERY_Q, BATTERY_Q]
-        slope = gradient[:SOC] / np.maximum(self._loading, 1e-300)
-        pv, charge, discharge = _least_on_cut_disc(
-            slope[active], slope[reactive], self._loading[active], self._loading[reactive]
-        )
-        return float((pv + np.minimum(charge, discharge) + np.minimum(gradient[SOC], 0)).sum())
+        return _least(self.table, gradient.reshape(len(gradient), -1))
 
     def powers(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Charging and discharging kW."""
         return -self._power[CHARGE] * x[CHARGE], self._power[DISCHARGE] * x[DISCHARGE]
+
+    def netted(self, x: np.ndarray, other: "Fleet") -> np.ndarray:
+        """`other`'s x with each battery's net power, or none if this fleet forbids its direction."""
+        charge, discharge = other.powers(x)
+        x, limits = x.copy(), np.abs(self._power[CHARGE : DISCHARGE + 1])
+        net = np.array([charge - discharge, discharge - charge]).clip(0)
+        shares = net / np.where(limits > 0, limits, np.inf)
+        x[CHARGE : DISCHARGE + 1] = np.where(limits > 0, shares, (1 - shares.sum(axis=0)) / 3)
+        return x
 
     def dispatch(self, x: np.ndarray) -> Dispatch:
         """The net powers, which store more than two opposite flows do. Where a battery has no
@@ -192,11 +204,34 @@ def _share(limit: np.ndarray, rating: np.ndarray) -> np.ndarray:
     return np.where(share >= 1, BEYOND_RATING, share)
 
 
-def _least_on_cut_disc(
-    by_p: np.ndarray, by_q: np.ndarray, most_p: np.ndarray, most_q: np.ndarray
-) -> np.ndarray:
-    """The least of  by_p p + by_q q  in the unit disc, for 0 <= p <= most_p and |q| <= most_q."""
-    corner = np.sqrt(np.maximum(1 - most_q**2, 0))
-    p = np.maximum(-by_p / (np.sqrt(by_p**2 + by_q**2) + 1e-300), corner) * (by_p < 0)
-    p = np.minimum(p, np.minimum(most_p, 1))
-    return by_p * p - np.abs(by_q) * np.minimum(np.sqrt(1 - p**2), most_q)
+@compiled
+def _least_on_disc(by_p: float, by_q: float, low: float, high: float, most_q: float) -> float:
+    """The least of  by_p p + by_q q  in the unit disc, for low <= p <= high and |q| <= most_q."""
+    corner = np.sqrt(max(1 - most_q**2, 0.0))
+    p = max(-by_p / np.sqrt(by_p**2 + by_q**2), corner) if by_p < 0 else 0.0
+    p = min(max(p, low), high, 1.0)
+    return by_p * p - abs(by_q) * min(np.sqrt(1 - p**2), most_q)
+
+
+@compiled
+def _least(table: np.ndarray, gradient: np.ndarray) -> float:
+    total, tiny = 0.0, 1e-100
+    for k in range(table.shape[1]):
+        sun, c, d, pv_q, battery_q = table[0, k], table[1, k], table[2, k], table[3, k], table[4, k]
+        by_p, by_q = gradient[PV_P, k] / (sun + tiny), gradient[PV_Q, k] / (pv_q + tiny)
+        total += _least_on_disc(by_p, by_q, 0.0, sun, pv_q) + min(gradient[SOC, k], 0.0)
+        by_c, by_d = gradient[CHARGE, k], gradient[DISCHARGE, k]
+        by_q = gradient[BATTERY_Q, k] / (battery_q + tiny)
+        battery = min(
+            _least_on_disc(by_c / (c + tiny), by_q, 0.0, c, battery_q),
+            _least_on_disc(by_d / (d + tiny), by_q, 0.0, d, battery_q),
+        )
+        if c != d:  # both at once, with shares that add up to one
+            slope = (by_c - by_d) / (c - d)
+            mixed = _least_on_disc(slope, by_q, min(c, d), max(c, d), battery_q)
+            battery = min(battery, mixed + by_d - slope * d)
+        total += battery
+    return total
+
+
+load(_least, np.empty((0, 0)), np.empty((0, 0)))

@@ -1,41 +1,28 @@
 """One primal-dual interior-point loop, with Mehrotra's and Gondzio's correctors."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from derdispatch import progress
 from derdispatch.errors import SolverError
-from derdispatch.methods.certified import cones
 from derdispatch.methods.certified.curvature import derivatives, gauss_newton
-from derdispatch.methods.certified.elastic import ElasticRows, barrier_weight
-from derdispatch.methods.certified.iterate import Assessor, Outcome, Point
-from derdispatch.methods.certified.newton import NewtonSystem
+from derdispatch.methods.certified.directions import Direction, Model
+from derdispatch.methods.certified.elastic import barrier_weight
+from derdispatch.methods.certified.iterate import ROW_TOLERANCE, Assessor, Outcome, Point
 
 GAP_TOLERANCE, STALLED_GAP = 3e-6, 3e-4  # relative
+CONCAVE_GAP = 2e-5
 MAX_ITERATIONS, REPORT_EVERY = 150, 5
-TO_BOUNDARY = 0.99
-TRUSTED_PU, MAX_HALVINGS = 0.02, 8
+TO_BOUNDARY = 0.9, 0.995
+FUNNEL, GAP_FUNNEL, STRAY_STEP, DAMPING, DAMPING_DECAY = 1.0, 0.0, 1.0, 10.0, 3.0
+LEAST_PRODUCT, SHORT_DUAL = 0.01, 1
+MAX_HALVINGS, JAMMED, PATIENCE = 6, 0.1, 3
 GAUSS_NEWTON_PRICE = 0.25  # above this marginal loss, Gauss-Newton curvature is too rough
 GAUSS_NEWTON_ITERATIONS = 20
 SETTLED_GAP = 0.3  # from here on the voltages, and so the Gauss-Newton term, hardly move
-CORRECTORS = 2
-ERROR_SHARE = 0.1
-LONG_ENOUGH = 0.8
-TRUST_IN_PREDICTOR = 3.0
-
-
-@dataclass(frozen=True, eq=False)
-class _Direction:
-    move: Point
-    discs: np.ndarray
-    primal: float  # the longest steps that stay inside
-    dual: float
-
-    @property
-    def length(self) -> float:
-        return min(self.primal, self.dual, 1.0)
+BLOCKED, RETRIES, CANCELLED, CULPRIT = 0.3, 1, 1.2, 3.0
 
 
 class InteriorPoint:
@@ -44,17 +31,25 @@ class InteriorPoint:
         self.assessor, self.fleet, self.levels = assessor, assessor.fleet, assessor.levels
         self.trail: list[tuple[np.ndarray, np.ndarray, float]] = []  # x, w and value
         self._gauss_newton: np.ndarray | None = None
-        self._shift = np.zeros(self.fleet.shape[0])
+        self._damping = np.zeros(self.fleet.shape[0])
+        self._is_concave = False
 
     def solve(
         self, now: Outcome, tolerance: float = GAP_TOLERANCE, iterations: int = MAX_ITERATIONS
     ) -> Outcome:
         stalls, best, converged = 0, np.inf, False
+        self._damping[:] = 0
+        now = replace(now, point=self._centred(now.point))
         self.tolerance = tolerance
         for iteration in range(iterations + 1):
             # Rounding in the prices can hold the gap above the tolerance, which then gives way.
             stalls, best = (0, now.gap) if now.gap < 0.7 * best else (stalls + 1, best)
-            enough = min(tolerance * 2.0 ** max(stalls - 1, 0), STALLED_GAP)
+            enough = max(tolerance, CONCAVE_GAP * self._is_concave) * 2.0 ** max(stalls - 1, 0)
+            enough = max(min(enough, STALLED_GAP), tolerance)
+            if now.gap <= enough:  # only the rows are left to settle
+                unsettled = now.row_error > ROW_TOLERANCE
+                least = DAMPING * now.gap * now.size / now.point.slack.size
+                self._damping[unsettled] = 10 * np.maximum(self._damping[unsettled], least)
             converged = now.admissible and now.gap <= enough
             self.trail.append((now.point.x, now.point.w, now.value))
             if converged or iteration == iterations or progress.time_is_up():
@@ -62,7 +57,10 @@ class InteriorPoint:
             if iteration % REPORT_EVERY == REPORT_EVERY - 1:
                 progress.report(self.stage, f"iteration {iteration + 1}, gap {100 * now.gap:.2g} %")
             try:
-                now = self._advance(now, self._step(now, iteration))
+                way = self._step(now, iteration)
+                if way.primal < JAMMED and now.strained and iteration >= PATIENCE:
+                    break
+                now = self._advance(now, way)
             except (np.linalg.LinAlgError, SolverError):
                 break
         return replace(now, converged=converged, iterations=iteration)
@@ -74,7 +72,7 @@ class InteriorPoint:
         if not (exact or (np.abs(now.price) > GAUSS_NEWTON_PRICE * problem.weight + 1e-9).any()):
             if self._gauss_newton is None or now.gap > SETTLED_GAP:
                 self._gauss_newton = gauss_newton(problem, now.state)
-            return self._gauss_newton.copy(), now.excess
+            return self._gauss_newton, now.excess
         values, multiplier = now.values if point.watched.size else None, point.rows(point.dual)[0]
         hessian, jacobian = derivatives(
             problem, now.state, now.price, values, point.watched, multiplier
@@ -85,87 +83,59 @@ class InteriorPoint:
             jacobian = np.concatenate([jacobian, by_peak], axis=1)
         return hessian, jacobian
 
-    def _advance(self, now: Outcome, way: _Direction) -> Outcome:
-        """Take the step, or a shorter one where the network strays from its linear model."""
-        primal, dual = (min(TO_BOUNDARY * length, 1) for length in (way.primal, way.dual))
-        for _ in range(MAX_HALVINGS):
+    def _advance(self, now: Outcome, way: Direction) -> Outcome:
+        """Take the step, or a shorter one where the network strays from its linear model.
+
+        What the limits' violation is worth must fall, or stay within a multiple of the barrier.
+        A time step that strays is damped in the next iterations, as by a trust region.
+        """
+        share = TO_BOUNDARY[0] + (TO_BOUNDARY[1] - TO_BOUNDARY[0]) * way.length
+        primal, dual = (min(share * length, 1) for length in (way.primal, way.dual))
+        barrier, count = now.point.barrier(self.fleet.discs(now.point.x))
+        allowed = FUNNEL * max(barrier * count, GAP_FUNNEL * now.gap * now.size)
+        self._damping /= DAMPING_DECAY
+        for halving in range(MAX_HALVINGS + 1):
             with suppress(SolverError):
-                reached = self.assessor.assess(now.point.moved(way.move, primal, dual), now)
-                changed = reached.point.watched is not now.point.watched
-                if changed or (reached.row_error <= now.row_error.clip(0) + TRUSTED_PU).all():
+                point = self._centred(now.point.moved(way.move, primal, dual))
+                reached = self.assessor.assess(point, now)
+                strays = reached.stray - now.stray > STRAY_STEP * allowed / len(now.stray)
+                self._damping[strays] = np.maximum(4 * self._damping[strays], DAMPING * barrier)
+                if reached.stray.sum() <= max(now.stray.sum() + allowed / 4, allowed) or halving == MAX_HALVINGS:
                     return reached
-            primal, dual = primal / 2, dual / 2
+            primal = primal / 2
+            dual = min(dual, primal) if SHORT_DUAL else dual
         raise np.linalg.LinAlgError("no step is short enough")
 
-    def _step(self, now: Outcome, iteration: int) -> _Direction:
-        fleet, levels, point = self.fleet, self.levels, now.point
-        slack, dual, discs = point.slack, point.dual, fleet.discs(point.x)
-        scaling, weights = cones.Scaling(discs, (point.disc_head, point.disc_tail)), dual / slack
-        on_units, own = slice(fleet.slack_count), slice(len(slack) - 2 * point.watched.size)
-        on_levels = slice(on_units.stop, own.stop)
-        barrier, count = point.barrier(discs)
+    def _centred(self, point: Point) -> Point:
+        """A dual far behind its slack would let the next step run into the limit."""
+        discs = self.fleet.discs(point.x)
+        least = LEAST_PRODUCT * point.barrier(discs)[0]
+        lacking = np.maximum(least / point.slack - point.dual, 0)
+        point.rows(lacking)[...] *= barrier_weight(point.watched.shape[1])
+        point.dual[:] += lacking
+        room = 1 - (discs.real**2 + discs.imag**2)
+        spare = point.disc_head**2 - (point.disc_tail.real**2 + point.disc_tail.imag**2)
+        mean = point.disc_head + (discs.conj() * point.disc_tail).real
+        lacking = np.maximum(least - room * spare / (2 * mean), 0) / room
+        point.disc_head[:] += lacking
+        point.disc_tail[:] -= lacking * discs
+        return point
 
+    def _step(self, now: Outcome, iteration: int) -> Direction:
+        """Where negative curvature nearly cancels the barriers', Newton's step is far too long,
+        and one time step would hold up all. Such steps are damped by about that curvature."""
         hessian, jacobian = self._derivatives(now, iteration)
-        rows = None
-        if point.watched.size:
-            rows = ElasticRows(
-                now.excess, jacobian, point.rows(slack), point.rows(dual), now.row_price
-            )
-            hessian += rows.stiffness()
-        first_shift = np.maximum(self._shift / 3, barrier)
-        system = NewtonSystem(
-            fleet, levels, (weights[on_units], weights[on_levels]), scaling, hessian, first_shift
-        )
-        self._shift = np.where(system.shift > 0, system.shift, self._shift / 3)
-
-        def direction(aim: np.ndarray, disc_aim: cones.Cone) -> _Direction:
-            """The move to these duals."""
-            on_x = fleet.push(aim[on_units], disc_aim[1]) - now.gradient[0]
-            on_w = levels.push(aim[on_levels]) - now.gradient[1] if point.w.size else point.w
-            resting = rows.resting(point.rows(aim)) if rows else now.excess
-            force = rows.force(resting) if rows else 0.0
-            dx, dw, price, moved = system.solve(on_x, on_w, force, now.imbalance)
-            d_slack, d_discs = np.zeros(len(slack)), fleet.discs(dx)
-            d_slack[on_units] = fleet.slacks(dx, moved=True)
-            if point.w.size:
-                d_slack[on_levels] = levels.slacks(dw, moved=True)
-            d_dual = aim - dual - weights * d_slack
-            if rows:
-                moves = rows.moves(point.rows(aim), resting, moved)
-                point.rows(d_slack)[...], point.rows(d_dual)[...] = moves
-            disc_move, near_primal, near_dual = scaling.follow(disc_aim, d_discs)
-            return _Direction(
-                Point(dx, dw, d_slack, price, d_dual, *disc_move, point.watched),
-                d_discs,
-                1 / max(near_primal, -(d_slack / slack).min(), 1e-9),
-                1 / max(near_dual, -(d_dual / dual).min(), 1e-9),
-            )
-
-        way = direction(0 * slack, (0 * point.disc_head, 0 * discs))
-        move, primal = way.move, min(way.primal, 1)
-        reached = point.moved(move, primal, min(way.dual, 1)).barrier(discs + primal * way.discs)[0]
-        target = barrier * min(max(reached / barrier, 0), 1) ** 3
-        # A barrier below what the tolerance needs, or below the iterate's error, only jams it.
-        error = max(now.gap * now.size / count - barrier, 0)
-        floor = 0.1 * self.tolerance * now.size / count + ERROR_SHARE * error
-        target = max(target, min(barrier, floor))
-        aims = np.full(len(slack), target)
-        aims[own.stop :] *= barrier_weight(point.watched.shape[1])
-        weight = min(1.0, TRUST_IN_PREDICTOR * way.length)
-        aim = (aims - weight * move.slack * move.dual) / slack
-        disc_aim = scaling.aim(target, way.discs, (move.disc_head, move.disc_tail), weight)
-        way = direction(aim, disc_aim)
-        for _ in range(CORRECTORS):
-            if way.length > LONG_ENOUGH:
+        model = Model(self.fleet, self.levels, now, hessian, jacobian)
+        for retry in range(RETRIES + 1):
+            way = model.step(self._damping, self.tolerance)
+            self.reversed = len(model.system.reversed[0]), retry
+            self._is_concave = len(model.system.reversed[0]) > 0
+            if way.length > BLOCKED:
                 break
-            move, length = way.move, min(1.0, 1.5 * way.length + 0.2)
-            products = (slack + length * move.slack) * (dual + length * move.dual)
-            low, high = (bound * aims for bound in cones.CENTRAL)
-            aim = aim + np.maximum(products.clip(low, high) - products, -high) / slack
-            extra = scaling.centring(target, way.discs, (move.disc_head, move.disc_tail), length)
-            disc_aim = disc_aim[0] + extra[0], disc_aim[1] + extra[1]
-            better = direction(aim, disc_aim)
-            if better.length < 1.02 * way.length:
+            concave = -(way.moved[:, None] @ hessian @ way.moved[..., None])[:, 0, 0]
+            needed = CANCELLED * concave / (way.moved**2 @ model.system.metric + 1e-300)
+            culprits = (concave > CULPRIT * model.barrier) & (needed > self._damping)
+            if not culprits.any():
                 break
-            way = better
+            self._damping[culprits] = needed[culprits]
         return way

@@ -14,9 +14,9 @@ from derdispatch.methods.certified.levels import Levels
 from derdispatch.methods.certified.problem import Problem, State
 from derdispatch.methods.certified.rows import RowValues
 
-ROW_TOLERANCE = 5e-8  # pu
+ROW_TOLERANCE = 2e-7  # pu
 ENERGY_TOLERANCE_KWH, LEVEL_TOLERANCE = 1e-6, 1e-8
-SETTLED_GAP = 0.03
+SETTLED_GAP, STRAIN = 0.03, 3.0
 PENALTY_SHARE = 0.01  # of the breaches' price counts in the size that the gap is relative to
 
 
@@ -81,10 +81,13 @@ class Outcome:
     gradient: tuple[np.ndarray, np.ndarray]  # of the Lagrangian in x and w, but for their limits
     imbalance: np.ndarray
     row_error: np.ndarray  # (steps,): how far a watched limit is beyond its breach
+    stray: np.ndarray  # (steps,): about what that is worth, for any row
     value: float
+    penalty: float  # for the breaches
     size: float  # what the gap is relative to
     gap: float  # relative, and an estimate: the bound proves it
     admissible: bool  # meets its equations and rows, in an exact power flow
+    strained: bool  # the multipliers pull far harder than the barrier, to no avail
     converged: bool = False
     iterations: int = 0
 
@@ -109,19 +112,22 @@ class Assessor:
         problem, state = self.flow(x, w, last.state if last else start, tolerance)
         rows = problem.rows
         values = rows.at(state.voltage)
-        point = self._rewatch(point, self.excess(values, w), last)
+        unmet = self.excess(values, w).copy()
+        point = self._rewatch(point, unmet, last)
 
         watched, multiplier = point.watched, np.zeros(values.excess.shape)
         excess = row_price = multiplier[:, :0]
         row_gap, penalty, row_error = 0.0, 0.0, np.zeros(len(watched))
         if watched.size:
-            excess = np.take_along_axis(self.excess(values, w), watched, 1)
+            excess = np.take_along_axis(unmet, watched, 1)
             worth = watch.price * np.where(values.excess > 0, values.worth, 1)
             row_price = np.take_along_axis(worth, watched, 1)
             slack, dual = point.rows(point.slack), point.rows(point.dual)
             _absorb(excess, slack)
             np.put_along_axis(multiplier, watched, dual[0], 1)
             beyond, is_limit = excess - slack[1], watched < rows.limit_count
+            short = np.where(is_limit, 0, -beyond - slack[0])
+            np.put_along_axis(unmet, watched, np.maximum(beyond, short * (slack[1] > slack[0])), 1)
             row_gap = np.vdot(dual[0], np.abs(beyond))
             row_gap += np.vdot(np.abs(row_price - dual[0]), slack[1])
             row_gap += np.vdot(row_price * ~is_limit, beyond.clip(0))
@@ -172,10 +178,13 @@ class Assessor:
             (on_x, on_w),
             imbalance,
             row_error,
+            watch.stray(unmet),
             value,
+            penalty,
             size,
             gap / size,
             bool(admissible),
+            bool(row_gap > STRAIN * (point.slack @ point.dual) and row_error.max() > 0),
         )
 
     def excess(self, values: RowValues, w: np.ndarray) -> np.ndarray:

@@ -74,7 +74,7 @@ class Certified:
                 raise SolverError("it met the limits only by charging and discharging at once")
             raise SolverError(f"it did not converge in {search.iterations} iterations")
 
-        if answer is not relaxed:
+        if answer.fleet is not relaxed.fleet:
             cost = (outcome.value - relaxed.outcome.value) / outcome.size
             price = "no cost" if cost <= REPAIR_GAP else f"a cost of {100 * cost:.2g} %, in the gap"
             notes.append(

@@ -15,13 +15,19 @@ from derdispatch.methods.certified.cones import Scaling
 from derdispatch.methods.certified.fleet import SOC, Fleet
 from derdispatch.methods.certified.levels import DOWN, LEVEL, UP, Levels
 
-SHIFT_GROWTH, SHIFT_TRIALS = 3.0, 60
-SHIFT_MARGIN = 1.5  # a block that is barely definite would give a boundless step
+FIRST_SHIFT, SHIFT_GROWTH = 100.0, 30.0
+FLATTEST = 1.0
+MOST_RESTORED = 96  # directions, which keeps the cost linear in the horizon
+LEAST_CURVATURE = 0.3  # of the reversed one: next to none would give a boundless step
 
 
 class NewtonSystem:
-    """`hessian` is H. It may be indefinite: a step's block then gets the least `shift` that mends
-    it, on each variable as a share of its rating. The search for that begins at `first_shift`."""
+    """`hessian` is H, which may be indefinite. Each step's negative curvature is first reversed,
+    and then restored wherever the equations between the steps leave the whole system convex. So
+    the step is Newton's near a minimum, and leads downhill elsewhere.
+
+    `damping`, (steps,), is further curvature in each variable as a share of its rating.
+    """
 
     def __init__(
         self,
@@ -30,7 +36,8 @@ class NewtonSystem:
         weights: tuple[np.ndarray, np.ndarray],
         scaling: Scaling,
         hessian: np.ndarray,
-        first_shift: np.ndarray,
+        damping: np.ndarray,
+        barrier: float,
     ) -> None:
         self.fleet, self.levels = fleet, levels
         (steps, units), count = fleet.shape, levels.shape[1]
@@ -47,8 +54,9 @@ class NewtonSystem:
         _diagonal(hessian[:, kw, kvar])[...] -= tilt * on_kvar
         _diagonal(hessian[:, kvar, kw])[...] -= tilt * on_kvar
         rating = np.maximum(fleet.rating, 1e-6 * fleet.rating.max() + 1e-9)
-        metric = np.concatenate([rating, rating, levels.range]) ** -2.0
-        self.inverse, self.shift = _inverse_roots(hessian, metric, first_shift)
+        self.metric = metric = np.concatenate([rating, rating, levels.range]) ** -2.0
+        diagonal += damping[:, None] * metric
+        self.inverse, signs = _inverse_roots(hessian, metric, barrier)
 
         # A step's variables reach its levels' equations, its units', and the next step's levels'.
         self.reach = np.empty((steps, units + 2 * count, hessian.shape[1]))
@@ -75,6 +83,8 @@ class NewtonSystem:
             corner = np.diag((1 + 1e-13) * self.move_give.sum(axis=(0, 1)) + 1 / left)
             corner -= np.einsum("td,tde->de", self.border, self.bent[:, :count])
             self.corner = np.linalg.inv(corner)
+        self.reversed = np.nonzero(signs < 1)
+        self.gain = self._restoring_gain(signs[self.reversed])
 
     def solve(
         self, on_x: np.ndarray, on_w: np.ndarray, force: np.ndarray | float, imbalance: np.ndarray
@@ -88,36 +98,62 @@ class NewtonSystem:
         free, reduced = elimination.reduce(*self.units, on_x.reshape(len(on_x), -1))
         on_kw, on_kvar, energy = reduced.reshape(3, steps, units)
         pushed = np.concatenate([on_kw, on_kvar, on_w[LEVEL] / levels.range], axis=1) + force
-        through = pushed[:, None] @ self.inverse
-        reached = (self.reach @ through.mT)[..., 0]
-        soc = fleet.soc_range * on_x[SOC] * self.soc_give
-        drift = imbalance + reached[:, : count + units]
+        through = (pushed[:, None] @ self.inverse).mT
+        soc, moves = fleet.soc_range * on_x[SOC] * self.soc_give, self.move_give * on_w[UP:]
+        drift = imbalance.copy()
         drift[:, count:] += energy + soc
         drift[1:, count:] -= fleet.retention * soc[:-1]
-        dw = np.empty_like(on_w)
+        drift[:, :count] -= levels.travel * (moves[0] - moves[1])
+        given = drift[..., None], moves.sum(axis=(0, 1))[:, None]
+        prices, toll, held = self._balance(self.reach @ through, *given)
+        if self.gain is not None:
+            response = (through - self.reach.mT @ held)[self.reversed]
+            through[self.reversed] += self.gain @ response
+            prices, toll, held = self._balance(self.reach @ through, *given)
+        prices, dw = prices[..., 0], np.empty_like(on_w)
         if count:
-            moves = self.move_give * on_w[UP:]
-            drift[1:, :count] += reached[:-1, count + units :]
-            drift[:, :count] -= levels.travel * (moves[0] - moves[1])
-        prices = self._along_band(drift.ravel()).reshape(steps, -1)
-        if count:
-            spent = moves.sum(axis=(0, 1)) + (self.border * prices[:, :count]).sum(axis=0)
-            toll = self.corner @ spent
-            prices += self.bent @ toll
             moving = levels.travel * prices[:, :count]
-            dw[UP] = moves[0] + self.move_give[0] * (moving - toll)
-            dw[DOWN] = moves[1] - self.move_give[1] * (moving + toll)
-            reached[:-1, count + units :] = prices[1:, :count]
-        reached[:, : count + units] = prices
+            dw[UP] = moves[0] + self.move_give[0] * (moving - toll[:, 0])
+            dw[DOWN] = moves[1] - self.move_give[1] * (moving + toll[:, 0])
 
-        through -= reached[:, None] @ self.reach
-        moved = (self.inverse @ through.mT)[..., 0]
+        moved = (self.inverse @ (through - self.reach.mT @ held))[..., 0]
         kw, kvar, energy_price = moved[:, :units], moved[:, units : 2 * units], prices[:, count:]
         dx = elimination.expand(*self.units, free, kw.ravel(), kvar.ravel(), energy_price.ravel())
         dx = dx.reshape(on_x.shape)
         dx[SOC] = (on_x[SOC] - fleet.holding(energy_price)) * self.soc_give
         dw[LEVEL] = moved[:, 2 * units :] / levels.range
         return dx, dw, prices, moved
+
+    def _balance(
+        self, reached: np.ndarray, drift: np.ndarray | float, spent: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The prices that balance the equations, those of the travel, and the prices again for
+        each row of `reach`. The last axis is for right-hand sides."""
+        steps, count = self.levels.shape
+        size, sides = reached.shape[1] - count, reached.shape[2]
+        right = reached[:, :size] + drift
+        right[1:, :count] += reached[:-1, size:]
+        prices = self._along_band(right.reshape(-1, sides)).reshape(steps, size, sides)
+        if not count:
+            return prices, prices[0, :0], prices
+        toll = self.corner @ (spent + (self.border[..., None] * prices[:, :count]).sum(axis=0))
+        prices += self.bent @ toll
+        return prices, toll, np.concatenate([prices, np.roll(prices[:, :count], -1, 0)], axis=1)
+
+    def _restoring_gain(self, signs: np.ndarray) -> np.ndarray | None:
+        """Woodbury's identity for the reversed directions. Its small matrix has as many negative
+        eigenvalues as the whole system, and only those are reversed."""
+        if not 0 < len(signs) <= MOST_RESTORED:
+            return None
+        (step, column), root = self.reversed, np.sqrt(1 - signs)
+        own, reached = self.reach[step, :, column], np.zeros((*self.reach.shape[:2], len(signs)))
+        reached[step, :, np.arange(len(signs))] = own
+        free = np.eye(len(signs)) - (own[:, None] @ self._balance(reached, 0.0, 0.0)[2][step])[:, 0]
+        lost, vectors = np.linalg.eigh(root[:, None] * free * root)
+        lost = np.maximum(lost, 1e-6)
+        gain = (1 / np.maximum(np.abs(1 - lost), LEAST_CURVATURE) - 1) / lost
+        vectors *= root[:, None]
+        return (vectors * gain) @ vectors.T
 
     def _along_band(self, right: np.ndarray) -> np.ndarray:
         return lapack.dpbtrs(self.band, right, lower=1)[0]
@@ -128,26 +164,27 @@ def _diagonal(blocks: np.ndarray) -> np.ndarray:
 
 
 def _inverse_roots(
-    blocks: np.ndarray, metric: np.ndarray, first_shift: np.ndarray
+    blocks: np.ndarray, metric: np.ndarray, least: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each step, X and the shift for which X X' is the inverse of  block + shift * metric."""
-    roots, shifts = blocks.copy(), np.zeros(len(blocks))
-
-    def factors(step: int, shift: float) -> bool:
-        if shift:
-            roots[step] = blocks[step]
-            roots[step].ravel()[:: len(metric) + 1] += shift * metric
-        # LAPACK works in place on the transpose, which is in its own memory order.
-        return not lapack.dpotrf(roots[step].T, 1, 1, 1)[1]
-
-    for step in range(len(blocks)):
-        if not factors(step, 0):
-            trials = (first_shift[step] * SHIFT_GROWTH**k for k in range(SHIFT_TRIALS))
-            shifts[step] = next((shift for shift in trials if factors(step, shift)), np.nan)
-            if np.isnan(shifts[step]) or not factors(step, SHIFT_MARGIN * shifts[step]):
-                raise np.linalg.LinAlgError("a step's block is not positive definite")
-        lapack.dtrtri(roots[step].T, 1, 0, 1)
-    return roots, shifts
+    """For each step, X with X X' the inverse of the block, once its negative curvature is reversed.
+    Also X' block X, which is diagonal, and 1 but for those directions."""
+    roots, signs = blocks.copy(), np.ones(blocks.shape[:2])
+    # LAPACK works in place on the transpose, which is in its own memory order.
+    for step, root in enumerate(roots):
+        shift = 0.0
+        while lapack.dpotrf(root.T, 1, 1, 1)[1]:
+            shift = SHIFT_GROWTH * shift or least * FIRST_SHIFT
+            if not shift < 1e40 * least:
+                raise np.linalg.LinAlgError("a step's block is not finite")
+            root[...] = blocks[step]
+            root.ravel()[:: len(metric) + 1] += shift * metric
+        lapack.dtrtri(root.T, 1, 0, 1)
+        if shift:  # the block itself is too badly scaled for its eigenvalues to be found
+            added, vectors = np.linalg.eigh(root.T @ (root * (shift * metric)[:, None]))
+            size = np.maximum(np.abs(1 - added), added * (FLATTEST * least / shift))
+            root[...] = root @ (vectors / np.sqrt(size))
+            signs[step] = np.where(added > 1, (1 - added) / size, 1)
+    return roots, signs
 
 
 def _band(reach: np.ndarray, shared: int) -> np.ndarray:

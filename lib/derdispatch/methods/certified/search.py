@@ -1,7 +1,8 @@
 """Around the interior-point loop: where it starts, and which way each battery runs."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,9 +10,10 @@ from derdispatch import progress
 from derdispatch.errors import SolverError
 from derdispatch.methods.certified import start
 from derdispatch.methods.certified.elastic import Watch
+from derdispatch.methods.certified.escape import escape
 from derdispatch.methods.certified.fleet import CHARGE, DISCHARGE, Fleet
-from derdispatch.methods.certified.interior import GAP_TOLERANCE, InteriorPoint
-from derdispatch.methods.certified.iterate import Assessor, Outcome
+from derdispatch.methods.certified.interior import GAP_TOLERANCE, MAX_ITERATIONS, InteriorPoint
+from derdispatch.methods.certified.iterate import ROW_TOLERANCE, Assessor, Outcome
 from derdispatch.methods.certified.levels import Levels
 from derdispatch.methods.certified.problem import Problem
 from derdispatch.model.breaches import limit_columns
@@ -24,7 +26,9 @@ NEXT_SHARE, REPAIR_SHARE = 0.01, 0.0005
 WARM_ITERATIONS = 60
 REPAIR_TOLERANCE = 1e-5
 REPAIR_GAP = 5e-5  # a repair this close to the relaxation is not worth improving
-REPAIR_ROUNDS = 3
+WORTH_REPAIRING, REPAIR_ROUNDS, SAME_BREACH = 5e-4, 4, 1e-5
+ESCAPES, ESCAPE_SHARE, ESCAPE_GAIN = 2, 0.0005, 1e-3
+TRIMMED_SHARE = 0.05
 SALVAGE_TRIALS = 12
 
 
@@ -32,6 +36,7 @@ SALVAGE_TRIALS = 12
 class Answer:
     outcome: Outcome
     fleet: Fleet
+    dispatch: Dispatch
 
     @cached_property
     def breach(self) -> float:
@@ -45,8 +50,8 @@ class Answer:
         return self.outcome.converged and not self.breach
 
     @cached_property
-    def dispatch(self) -> Dispatch:
-        return self.fleet.dispatch(self.outcome.point.x)
+    def seed(self) -> start.Seed:
+        return start.Seed.of(self.outcome, self.fleet)
 
     @property
     def overfills(self) -> bool:
@@ -61,63 +66,89 @@ class Search:
         self._visited: list[tuple[Fleet, np.ndarray, np.ndarray, float]] = []
 
     def solve(self, fleet: Fleet, last: Answer | None = None) -> Answer:
-        """`last` is the answer to a variant of the case, which may be for other rows."""
-        if last:
-            case, before = fleet.case, last.fleet.case
-            steps = np.arange(case.steps) + case.start - before.start
-            if last.breach or not 0 <= steps[0] <= before.steps:
-                last = None
-            else:
-                steps = steps.clip(max=before.steps - 1)
-                return self._solve(fleet, "optimising", GAP_TOLERANCE, last, steps, NEXT_SHARE)
-        return self._solve(fleet, "optimising", GAP_TOLERANCE)
+        """The relaxation. `last` is the answer to a variant of the case, or to an earlier window."""
+        case, seed = fleet.case, None
+        shift = case.start - last.fleet.case.start if last else 0
+        if last and 0 <= shift <= last.fleet.case.steps:
+            steps = np.minimum(np.arange(case.steps) + shift, last.fleet.case.steps - 1)
+            seed = None if last.breach else last.seed.at(steps)
+        answer = self._solve(fleet, "optimising", GAP_TOLERANCE, seed, NEXT_SHARE)
+        if case.is_trial or (seed and shift) or case.free_moves is not None:
+            return answer
+        for _ in range(ESCAPES):
+            seed = escape(self.watch, answer.fleet, answer.outcome) if answer.feasible else None
+            if seed is None:
+                break
+            other = self._solve(fleet, "trying another optimum", GAP_TOLERANCE, seed, ESCAPE_SHARE)
+            gain = _cost(answer) - _cost(other)
+            answer = other if _is_better(other, answer) else answer
+            if gain < ESCAPE_GAIN * answer.outcome.size:
+                break
+        return answer
+
+    def repair(self, relaxed: Answer) -> Answer:
+        """Confine each battery to one direction at each step: the best of a few such choices."""
+        trimmed = self._trimmed(relaxed)
+        if trimmed and not _is_better(relaxed, trimmed, REPAIR_GAP):
+            return trimmed
+        charge, discharge = relaxed.fleet.powers(relaxed.outcome.point.x)
+        best = self._confined(charge > discharge, relaxed)
+        for attempt in range(REPAIR_ROUNDS):
+            if progress.time_is_up() or not _is_better(relaxed, best, WORTH_REPAIRING):
+                break
+            charging = _flipped(best, relaxed.fleet) if attempt else _alternating(relaxed)
+            if (charging == (best.fleet.charge_limit > 0)).all():
+                continue
+            other = self._confined(charging, best if attempt else relaxed)
+            gained = _is_better(other, best, REPAIR_GAP)
+            best = other if _is_better(other, best) else best
+            if attempt and not gained:
+                break
+        return best
+
+    def _trimmed(self, relaxed: Answer) -> Answer | None:
+        """The net powers, less the charging that finds no room. Often the network hardly notices."""
+        old, fleet = relaxed.outcome, relaxed.fleet
+        problem, dispatch = old.problem, _storable(fleet.case, relaxed.dispatch)
+        if fleet.out_of_reach.any() or np.abs(dispatch.battery_kw - relaxed.dispatch.battery_kw).max() > TRIMMED_SHARE * fleet.battery_kva.max():
+            return None
+        state = problem.state(dispatch.injection_kva, old.state.across, 1e-11)
+        values = problem.rows.at(state.voltage)
+        value = problem.value(state) + self.watch.tariff(values.excess)
+        value += problem.wear * np.abs(dispatch.battery_kw).sum()
+        if (values.excess - old.values.excess.clip(0))[:, : problem.rows.limit_count].max() > ROW_TOLERANCE and not relaxed.breach:
+            return None
+        return Answer(replace(old, state=state, values=values, value=value), fleet, dispatch)
+
+    def _confined(self, charging: np.ndarray, like: Answer) -> Answer:
+        fleet = Fleet(self.problem.case, self.problem.wear, charging)
+        seed = replace(like.seed, x=fleet.netted(like.seed.x, like.fleet))
+        stage = "giving each battery one direction"
+        return self._solve(fleet, stage, REPAIR_TOLERANCE, seed, REPAIR_SHARE, bool(like.breach))
 
     def _solve(
         self,
         fleet: Fleet,
         stage: str,
         tolerance: float,
-        like: Answer | None = None,
-        steps: np.ndarray | None = None,
-        share: float = 0.0,
+        seed: start.Seed | None,
+        share: float,
+        infeasible: bool = False,
     ) -> Answer:
         assessor, outcome = Assessor(self.watch, fleet, self.levels), None
         loop = InteriorPoint(assessor, stage)
-        if like and steps is not None:
-            try:
-                first = start.warm(assessor, like.outcome, steps, share)
-                outcome = loop.solve(first, tolerance, WARM_ITERATIONS)
+        starts = [] if seed is None else [partial(start.warm, seed=seed, share=share)]
+        for begin in [*starts, start.yielding] if infeasible else [*starts, start.cold, start.yielding]:
+            with suppress(SolverError):  # the starting point may have no power flow
+                iterations = WARM_ITERATIONS if begin in starts else MAX_ITERATIONS
+                outcome = loop.solve(begin(assessor), tolerance, iterations)
                 self.iterations += outcome.iterations
-            except SolverError:  # the old set-points may have no power flow here
-                pass
-        if outcome is None or not (outcome.converged or progress.time_is_up()):
-            outcome = loop.solve(start.cold(assessor), tolerance)
-            self.iterations += outcome.iterations
+                if outcome.converged or progress.time_is_up():
+                    break
+        if outcome is None:
+            raise SolverError("it found no power flow to start from")
         self._visited += [(fleet, *entry) for entry in loop.trail]
-        return Answer(outcome, fleet)
-
-    def repair(self, relaxed: Answer) -> Answer:
-        """Confine each battery to one direction at each step: the best of a few such choices."""
-        charge, discharge = relaxed.fleet.powers(relaxed.outcome.point.x)
-        best = self._confined(_alternating(relaxed), relaxed)
-        choices = [charge > discharge] + [None] * REPAIR_ROUNDS
-        for choice in choices:
-            if best.feasible and _cost(best) - _cost(relaxed) <= REPAIR_GAP * best.outcome.size:
-                break
-            if progress.time_is_up():
-                break
-            charging = _flipped(best, relaxed.fleet) if choice is None else choice
-            other = self._confined(charging, best if choice is None else relaxed)
-            if _rank(other) < _rank(best):
-                best = other
-            elif choice is None:
-                break
-        return best
-
-    def _confined(self, charging: np.ndarray, like: Answer) -> Answer:
-        fleet, steps = Fleet(self.problem.case, self.problem.wear, charging), len(charging)
-        stage = "giving each battery one direction"
-        return self._solve(fleet, stage, REPAIR_TOLERANCE, like, np.arange(steps), REPAIR_SHARE)
+        return Answer(outcome, fleet, fleet.dispatch(outcome.point.x))
 
     def salvage(self) -> tuple[Dispatch, np.ndarray | None, np.ndarray] | None:
         """The cheapest iterate that holds every limit, with its positions and volts."""
@@ -158,8 +189,15 @@ def _cost(answer: Answer) -> float:
     return answer.outcome.value
 
 
-def _rank(answer: Answer) -> tuple[bool, float, float]:
-    return not answer.outcome.converged, answer.breach, _cost(answer)
+def _is_better(answer: Answer, other: Answer, margin: float = 0.0) -> bool:
+    """First in converging, then in the breaches, and then in cost, by a relative margin."""
+    if answer.outcome.converged != other.outcome.converged:
+        return answer.outcome.converged
+    if abs(answer.breach - other.breach) > max(margin, SAME_BREACH) * other.breach:
+        return answer.breach < other.breach
+    if other.breach and margin:
+        return False
+    return _cost(other) - _cost(answer) > margin * other.outcome.size
 
 
 def _alternating(relaxed: Answer) -> np.ndarray:
@@ -167,7 +205,7 @@ def _alternating(relaxed: Answer) -> np.ndarray:
     fleet, x = relaxed.fleet, relaxed.outcome.point.x
     both, drain = x[CHARGE] + x[DISCHARGE], fleet.drain(x)
     mixed = np.minimum(x[CHARGE], x[DISCHARGE]) > 0.01
-    charging, soc, wanted = drain < 0, fleet.soc_start, fleet.soc_start
+    charging, soc, wanted = np.greater(*fleet.powers(x)), fleet.soc_start, fleet.soc_start
     for step in range(len(both)):
         low, high = fleet.soc_low[step], fleet.soc_low[step] + fleet.soc_range[step]
         soc, wanted = fleet.retention * soc, fleet.retention * wanted - drain[step]

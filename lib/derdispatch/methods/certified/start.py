@@ -1,9 +1,15 @@
 """Where the interior-point loop begins: at the centre, or near an earlier answer."""
 
+from dataclasses import dataclass, fields
+
 import numpy as np
 
-from derdispatch.methods.certified.elastic import FIRST_ROOM_PU, NEAR_PU
+from derdispatch.methods.certified.elastic import FEWEST_WATCHED, FIRST_ROOM_PU, NEAR_PU
+from derdispatch.methods.certified.fleet import SOC, SOC_LIMITS, Fleet
 from derdispatch.methods.certified.iterate import Assessor, Outcome, Point
+
+YIELDING_PU = 0.003
+WARM_ROOM_PU, MOST_PRODUCT = 0.05, 10.0
 
 
 def cold(assessor: Assessor) -> Outcome:
@@ -13,72 +19,112 @@ def cold(assessor: Assessor) -> Outcome:
     return assessor.assess(point, None, state)
 
 
-def warm(assessor: Assessor, old: Outcome, steps: np.ndarray, share: float) -> Outcome:
-    """`share` of the way from an earlier iterate to the centre. `steps` are its steps to take."""
-    fleet, levels, was = assessor.fleet, assessor.levels, old.point
-    barrier = _worth(assessor, old.state.losses[steps])
+def yielding(assessor: Assessor) -> Outcome:
+    """The centre for a case that looks infeasible: the rows that may be broken start so, with a
+    barrier that matches their price."""
+    watch, x, w = assessor.watch, assessor.fleet.centre(), assessor.levels.centre()
+    problem, state = assessor.flow(x, w, None, 1e-6)
+    excess = assessor.excess(problem.rows.at(state.voltage), w)
+    barrier = watch.breach_price * YIELDING_PU
+    count = int(1.2 * (excess / watch.spread > -NEAR_PU).sum(axis=1).max())
+    watched = watch.foremost(excess / watch.spread, max(count, FEWEST_WATCHED))
+    rows = watch.enter(excess, watched, barrier, FIRST_ROOM_PU, yielding=True)
+    return assessor.assess(_central(assessor, x, w, barrier).with_rows(watched, *rows), None, state)
+
+
+@dataclass(frozen=True, eq=False)
+class Seed:
+    """What a warm start takes from an iterate. Time is each array's second axis from the end."""
+
+    source: Outcome
+    x: np.ndarray
+    dual: np.ndarray
+    disc_head: np.ndarray
+    disc_tail: np.ndarray
+    energy_price: np.ndarray
+    multiplier: np.ndarray
+    excess: np.ndarray
+
+    @classmethod
+    def of(cls, outcome: Outcome, fleet: Fleet) -> "Seed":
+        point = outcome.point
+        flat = point.dual[: fleet.slack_count], point.disc_head, point.disc_tail
+        duals = (array.reshape(-1, *fleet.shape) for array in flat)
+        rows = outcome.multiplier, outcome.values.excess
+        return cls(outcome, point.x, *duals, point.energy_price, *rows)
+
+    @property
+    def arrays(self) -> list[np.ndarray]:
+        return [getattr(self, field.name) for field in fields(self)[1:]]
+
+    def at(self, steps: np.ndarray) -> "Seed":
+        return Seed(self.source, *(array[..., steps, :] for array in self.arrays))
+
+    def with_steps(self, steps: np.ndarray, other: "Seed") -> "Seed":
+        """Another's set-points at these steps. The stored energy and its price stay."""
+        seed = Seed(self.source, *(array.copy() for array in self.arrays))
+        seed.x[:SOC, steps], seed.dual[:, steps] = other.x[:SOC], other.dual
+        seed.dual[SOC_LIMITS] = self.dual[SOC_LIMITS]
+        seed.disc_head[:, steps], seed.disc_tail[:, steps] = other.disc_head, other.disc_tail
+        if other.excess.shape[1] == self.excess.shape[1]:
+            seed.multiplier[steps], seed.excess[steps] = other.multiplier, other.excess
+        return seed
+
+
+def warm(assessor: Assessor, seed: Seed, share: float) -> Outcome:
+    """`share` of the way from an earlier iterate to the centre."""
+    fleet, levels, old = assessor.fleet, assessor.levels, seed.source
+    barrier = _worth(assessor, old.state.losses)
+    if old.penalty > barrier * old.point.slack.size:
+        barrier = assessor.watch.breach_price * YIELDING_PU
     centre = _central(assessor, fleet.centre(), levels.centre(), barrier)
-    total, units = was.x.shape[1:]
-    on_units = fleet.slack_count // len(steps) * total
     dual, price = share * centre.dual, 0 * centre.price
-    dual[: fleet.slack_count] += was.dual[:on_units].reshape(-1, total, units)[:, steps].ravel()
-    price[:, levels.shape[1] :] = was.energy_price[steps]
-    x, w = (1 - share) * was.x[:, steps] + share * centre.x, centre.w
-    if w.shape == was.w.shape and np.array_equal(steps, np.arange(total)):
-        w, price = (1 - share) * was.w + share * w, was.price
-        dual[fleet.slack_count :] += was.dual[on_units : len(dual)]
-    head, tail = (
-        a.reshape(2, total, units)[:, steps].ravel() for a in (was.disc_head, was.disc_tail)
-    )
-    point = Point(
-        x,
-        w,
-        np.append(fleet.slacks(x), levels.slacks(w)),
-        price,
-        dual,
-        head + share * centre.disc_head,
-        tail + share * centre.disc_tail,
-        centre.watched,
-    )
+    dual[: fleet.slack_count] += seed.dual.ravel()
+    price[:, levels.shape[1] :] = seed.energy_price
+    x, w, was = np.ascontiguousarray((1 - share) * seed.x + share * centre.x), centre.w, old.point
+    if w.shape == was.w.shape and fleet.case.start == old.problem.case.start:
+        w, price[:, : w.shape[2]] = (1 - share) * was.w + share * w, was.price[:, : w.shape[2]]
+        dual[fleet.slack_count :] += was.dual[fleet.slack_count : len(dual)]
+    # A limit that the seed has been moved away from must not keep its large dual.
+    slack, discs = np.append(fleet.slacks(x), levels.slacks(w)), fleet.discs(x)
+    head, tail, most = seed.disc_head.ravel(), seed.disc_tail.ravel(), MOST_PRODUCT * share * barrier
+    kept = most / np.maximum(head + (discs.conj() * tail).real, most)
+    head, tail = kept * head + share * centre.disc_head, kept * tail + share * centre.disc_tail
+    point = Point(x, w, slack, price, np.minimum(dual, most / slack), head, tail, centre.watched)
     problem, state = assessor.flow(x, w, None, 1e-6)
     if was.watched.size:
         excess = assessor.excess(problem.rows.at(state.voltage), w)
-        point = _with_old_rows(assessor, point, excess, old, steps, share)
+        point = _with_old_rows(assessor, point, excess, seed, share)
     return assessor.assess(point, None, state)
 
 
 def _with_old_rows(
-    assessor: Assessor,
-    point: Point,
-    excess: np.ndarray,
-    old: Outcome,
-    steps: np.ndarray,
-    share: float,
+    assessor: Assessor, point: Point, excess: np.ndarray, seed: Seed, share: float
 ) -> Point:
     """The voltage rows come first, so they keep their multipliers when other limits change."""
-    watch, rows = assessor.watch, assessor.watch.problem.rows
-    same = rows.size == old.problem.rows.size
-    kept = slice(rows.size if same else min((r.limit == 0).sum() for r in (rows, old.problem.rows)))
+    watch, both = assessor.watch, (assessor.watch.problem.rows, seed.source.problem.rows)
+    same = both[0].size == both[1].size
+    kept = slice(None if same else min((rows.limit == 0).sum() for rows in both))
     pressing, before = excess.copy(), np.zeros(excess.shape)
-    pressing[:, kept] = np.maximum(excess[:, kept], old.values.excess[steps, kept])
-    before[:, kept] = old.multiplier[steps, kept]
+    pressing[:, kept] = np.maximum(excess[:, kept], seed.excess[:, kept])
+    before[:, kept] = seed.multiplier[:, kept]
     if (pressing / watch.spread).max() < -NEAR_PU:  # nothing binds any longer
         return point
-    watched = watch.foremost(pressing / watch.spread, old.point.watched.shape[1])
+    watched = watch.foremost(pressing / watch.spread, seed.source.point.watched.shape[1])
     barrier = point.barrier(assessor.fleet.discs(point.x))[0]
-    slack, dual = watch.enter(excess, watched, barrier, share * FIRST_ROOM_PU)
+    slack, dual = watch.enter(excess, watched, barrier, np.sqrt(share) * WARM_ROOM_PU)
     g, before = (np.take_along_axis(a, watched, 1) for a in (excess, before))
-    price, products = dual.sum(axis=0), slack * dual
-    dual[0] = np.minimum(dual[0] + before, (1 - 1e-3 * share) * price)
-    dual[1] = price - dual[0]
-    slack[1] = products[1] / dual[1] + np.where(dual[0] > dual[1], g.clip(0), 0)
+    price, least, product = dual.sum(axis=0), dual.min(axis=0), slack[0] * dual[0]
+    dual[0] = np.clip(before, least, price - least)
+    dual[1] = np.maximum(price - dual[0], least)
+    slack = np.maximum(product / dual, [-g * (dual[0] < dual[1]), g * (dual[0] > dual[1])])
     return point.with_rows(watched, slack, dual)
 
 
 def _worth(assessor: Assessor, losses: np.ndarray) -> float:
     """About what moving one unit through its range is worth."""
     problem, rating = assessor.watch.problem, assessor.fleet.rating
-    worth = np.abs(problem.weight[:, 0] * losses).mean() / len(rating)
+    worth = np.abs(problem.weight).mean() * np.abs(losses).mean() / len(rating)
     worth += (np.abs(problem.tariff).mean() + problem.wear) * rating.mean()
     return max(worth, 1e-9 * rating.mean(), 1e-12)
 
