@@ -22,18 +22,18 @@ class Scaling:
         self.point, self.dual = point, dual
         self.head, self.tail, self.stiffness = self._w = _scale(point, *dual)
 
-    def follow(self, aim: Cone, move: np.ndarray) -> tuple[Cone, float, float]:
-        """The dual's move, and the reciprocals of the longest primal and dual steps."""
-        head, tail, primal, dual = _follow(*self._w, self.point, *self.dual, *aim, move)
-        return (head, tail), primal, dual
+    def follow(self, aim: Cone, move: np.ndarray) -> tuple[Cone, np.ndarray]:
+        """The dual's move, and the reciprocals of each disc's longest primal and dual step."""
+        head, tail, nearness = _follow(*self._w, self.point, *self.dual, *aim, move)
+        return (head, tail), nearness
 
-    def aim(self, barrier: float, move: np.ndarray, dual_move: Cone, weight: float) -> Cone:
-        """The dual that Mehrotra's corrector aims for, with this weight on the predictor."""
-        return _aim(*self._w, *self.dual, move, *dual_move, barrier, weight, 0.0)
+    def aim(self, barrier: float, move: np.ndarray, dual_move: Cone) -> Cone:
+        """The dual that Mehrotra's corrector aims for, given the predictor's moves."""
+        return _aim(*self._w, *self.dual, move, *dual_move, barrier, 0.0)
 
     def centring(self, barrier: float, move: np.ndarray, dual_move: Cone, length: float) -> Cone:
         """What Gondzio's corrector adds to the aim, so that a step of this length ends central."""
-        return _aim(*self._w, *self.dual, move, *dual_move, barrier, 0.0, length)
+        return _aim(*self._w, *self.dual, move, *dual_move, barrier, length)
 
 
 @compiled
@@ -72,15 +72,15 @@ def _follow(
     aim_head: np.ndarray,
     aim_tail: np.ndarray,
     move: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, float, float]:
-    d_head, d_tail, primal, dual = np.empty_like(head), np.empty_like(tail), 0.0, 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    d_head, d_tail, nearness = np.empty_like(head), np.empty_like(tail), np.empty((2, len(head)))
     for k in range(len(head)):
         inner = 2 * _dot(w_tail[k], move[k])
         d_head[k] = aim_head[k] - head[k] + stiffness[k] * w_head[k] * inner
         d_tail[k] = aim_tail[k] - tail[k] - stiffness[k] * (move[k] + inner * w_tail[k])
-        primal = max(primal, _nearness(1.0, point[k], 0.0, move[k]))
-        dual = max(dual, _nearness(head[k], tail[k], d_head[k], d_tail[k]))
-    return d_head, d_tail, primal, dual
+        nearness[0, k] = _nearness(1.0, point[k], 0.0, move[k])
+        nearness[1, k] = _nearness(head[k], tail[k], d_head[k], d_tail[k])
+    return d_head, d_tail, nearness
 
 
 @compiled
@@ -104,7 +104,6 @@ def _aim(
     d_head: np.ndarray,
     d_tail: np.ndarray,
     barrier: float,
-    weight: float,
     length: float,
 ) -> Cone:
     aim_head, aim_tail = np.empty_like(head), np.empty_like(tail)
@@ -123,7 +122,7 @@ def _aim(
             down = max(min(max(product - size, low), high) - product + size, -high)
             product, turn = (up + down) / 2, turn * ((up - down) / (2 * size))
         else:
-            product, turn = barrier - weight * product, -weight * turn
+            product, turn = barrier - product, -turn
         first = (v0 * product - _dot(v1, turn)) / (v0 * v0 - _dot(v1, v1))
         aim_head[k], aim_tail[k] = _rotate(w0, -w1, first, (turn - first * v1) * (1 / v0), root)
     return aim_head, aim_tail
@@ -133,4 +132,4 @@ _REAL, _COMPLEX = np.empty(0), np.empty(0, complex)
 _W, _CONE = (_REAL, _COMPLEX, _REAL), (_REAL, _COMPLEX)
 load(_scale, _COMPLEX, *_CONE)
 load(_follow, *_W, _COMPLEX, *_CONE, *_CONE, _COMPLEX)
-load(_aim, *_W, *_CONE, _COMPLEX, *_CONE, 0.0, 0.0, 0.0)
+load(_aim, *_W, *_CONE, _COMPLEX, *_CONE, 0.0, 0.0)

@@ -1,6 +1,7 @@
 """The move from one iterate: Mehrotra's predictor and corrector, and then Gondzio's correctors."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,6 @@ from derdispatch.methods.certified.newton import NewtonSystem
 CORRECTORS, LONG_ENOUGH = 2, 0.8
 SOUND_PREDICTOR = 1 / 3  # a shorter one says less about the second-order terms
 ERROR_SHARE, MOST_RISE = 0.1, 30.0
-POWER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +22,16 @@ class Direction:
     move: Point
     moved: np.ndarray  # each step's kW, kvar and levels
     discs: np.ndarray
-    primal: float  # the longest steps that stay inside
-    dual: float
+    primal: np.ndarray  # the longest lengths that stay inside: one, or one for each detached step
+    dual: np.ndarray
 
-    @property
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.minimum(self.primal, self.dual).clip(max=1)
+
+    @cached_property
     def length(self) -> float:
-        return min(self.primal, self.dual, 1.0)
+        return float(self.lengths.sum()) / len(self.lengths)
 
 
 class Model:
@@ -46,7 +50,7 @@ class Model:
         self.rows = None
         if point.watched.size:
             slack, dual = point.rows(point.slack), point.rows(point.dual)
-            self.rows = ElasticRows(now.excess, jacobian, slack, dual, now.row_price)
+            self.rows = ElasticRows(now.rows, jacobian, slack, dual)
 
     def step(self, damping: np.ndarray, tolerance: float) -> Direction:
         now, point, barrier = self.now, self.now.point, self.barrier
@@ -56,21 +60,21 @@ class Model:
             self.fleet, self.levels, weights, self.scaling, blocks, damping, barrier
         )
         way = self._towards(0 * point.slack, (0 * point.disc_head, 0 * self.discs))
-        move, primal = way.move, min(way.primal, 1)
-        reached = point.moved(move, primal, min(way.dual, 1))
-        fall = reached.barrier(self.discs + primal * way.discs)[0] / barrier
+        move, primal = way.move, way.primal.clip(max=1)
+        reached = point.moved(move, primal, way.dual.clip(max=1))
+        fall = reached.barrier(self.discs + point.spread(primal)[1] * way.discs)[0] / barrier
         # A barrier below what the tolerance needs, or below the iterate's error, only jams it.
         error = max(now.gap * now.size / self.count - barrier, 0)
         floor = 0.1 * tolerance * now.size / self.count + ERROR_SHARE * error
-        target = max(barrier * np.clip(fall, 0, 1) ** POWER, min(MOST_RISE * barrier, floor))
+        target = max(barrier * np.clip(fall, 0, 1) ** 3, min(MOST_RISE * barrier, floor))
 
         products = np.full(len(point.slack), target)
         point.rows(products)[...] *= barrier_weight(point.watched.shape[1])
-        weight = min(way.length / SOUND_PREDICTOR, 1.0) ** 2
+        weight, on_discs = point.spread((way.lengths / SOUND_PREDICTOR).clip(max=1) ** 2)
         aim = (products - weight * move.slack * move.dual) / point.slack
-        disc_aim = self.scaling.aim(target, way.discs, (move.disc_head, move.disc_tail), weight)
+        disc_aim = self.scaling.aim(target, on_discs * way.discs, (move.disc_head, move.disc_tail))
         way = self._towards(aim, disc_aim)
-        for _ in range(CORRECTORS):
+        for _ in range(0 if self.fleet.is_detached else CORRECTORS):
             if way.length > LONG_ENOUGH:
                 break
             move, length = way.move, min(1.0, 1.5 * way.length + 0.2)
@@ -99,7 +103,7 @@ class Model:
         on_x, on_w = fleet.push(aim[self.on_units], disc_aim[1]) - now.gradient[0], point.w
         if point.w.size:
             on_w = levels.push(aim[self.on_levels]) - now.gradient[1]
-        resting = rows.resting(point.rows(aim)) if rows else now.excess
+        resting = rows.resting(point.rows(aim)) if rows else now.rows.excess
         force = rows.force(resting) if rows else 0.0
         dx, dw, price, moved = self.system.solve(on_x, on_w, force, now.imbalance)
         d_slack, d_discs = np.zeros(len(aim)), fleet.discs(dx)
@@ -110,11 +114,20 @@ class Model:
         if rows:
             moves = rows.moves(point.rows(aim), resting, moved)
             point.rows(d_slack)[...], point.rows(d_dual)[...] = moves
-        disc_move, near_primal, near_dual = self.scaling.follow(disc_aim, d_discs)
-        return Direction(
-            Point(dx, dw, d_slack, price, d_dual, *disc_move, point.watched),
-            moved,
-            d_discs,
-            1 / max(near_primal, -(d_slack / point.slack).min(), 1e-9),
-            1 / max(near_dual, -(d_dual / point.dual).min(), 1e-9),
+        disc_move, on_discs = self.scaling.follow(disc_aim, d_discs)
+        primal, dual = (
+            self._longest(falls, nearness)
+            for falls, nearness in zip(
+                (d_slack / point.slack, d_dual / point.dual), on_discs, strict=True
+            )
         )
+        move = Point(dx, dw, d_slack, price, d_dual, *disc_move, point.watched)
+        return Direction(move, moved, d_discs, primal, dual)
+
+    def _longest(self, change: np.ndarray, nearness: np.ndarray) -> np.ndarray:
+        """From the linear limits' relative change, and the discs' nearness."""
+        if not self.fleet.is_detached:
+            return np.array([1 / max(nearness.max(), -change.min(), 1e-9)])
+        units = np.append(-change[self.on_units], nearness).reshape(-1, *self.fleet.shape)
+        rows = -self.now.point.rows(change).min(axis=(0, 2), initial=-1e-9)
+        return 1 / np.maximum(units.max(axis=(0, 2)), rows)

@@ -5,22 +5,40 @@ with the least sum of breaches. The tariff's two rows are of the same kind, at t
 Arrays of slacks are (slack and breach, steps, watched rows); their duals add up to the price.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from derdispatch.errors import SolverError
 from derdispatch.methods.certified.problem import Problem
+from derdispatch.methods.certified.rows import RowValues
 from derdispatch.model.limits import excused
 
 BREACH_PRICE = 1e4  # for each pu and each kVA of the fleet: far above what a limit can be worth
 UNEXCUSED = 1e3  # so much dearer is a side that holds with every unit off
-STRAY_PRICE = 3.0
+STRAY_SHARE = 3e-4  # of that price: about what a binding limit is worth
 ROW_BARRIERS = 16
-FEWEST_WATCHED = 24
+FEWEST_WATCHED, MOST_AT_FIRST = 24, 48
 FIRST_ROOM_PU = 0.01
 NEAR_PU, LOYALTY_PU = 0.004, 0.001
 # Currents and powers range over much more of their scale than voltages do.
 SPREADS = {"line": 10.0, "rating": 10.0, "head": 10.0}
+
+
+@dataclass(frozen=True, eq=False)
+class RowErrors:
+    """How an iterate stands with the rows. The first four are (steps, watched rows)."""
+
+    excess: np.ndarray
+    price: np.ndarray
+    worth: np.ndarray  # d excess / d g
+    bend: np.ndarray  # -d2 excess / d g2, over worth^2
+    multiplier: np.ndarray  # of every row's g, zero where not watched
+    error: np.ndarray  # (steps,): how far any limit is beyond its breach
+    stray: np.ndarray  # (steps,): about what mending that, and the tariff's rows, would cost
+    gap: float
+    penalty: float  # for the limits' breaches
 
 
 class Watch:
@@ -41,7 +59,12 @@ class Watch:
     def price(self) -> np.ndarray:
         """For each unit of a row's breach, (steps, rows)."""
         problem, rows, case = self.problem, self.problem.rows, self.problem.case
-        price = self.breach_price * np.where(rows.of(excused(case)), 1, UNEXCUSED)
+        try:  # `excused`, by the quicker power flow
+            idle = problem.state(np.zeros((case.steps, len(case.units))), None, 1e-10)
+            may_break = rows.at(idle.voltage).excess > 0
+        except SolverError:
+            may_break = rows.of(excused(case))
+        price = self.breach_price * np.where(may_break, 1, UNEXCUSED)
         if rows.export_row is not None:
             lost = (case.column("price") - case.column("export_price")) / problem.typical_price
             price[:, rows.export_row] = np.maximum(lost, 1e-9) * rows.head_scale
@@ -64,14 +87,37 @@ class Watch:
             cost += self.peak_price * excess[:, rows.peak_row].max(initial=0)
         return float(cost)
 
-    def stray(self, unmet: np.ndarray) -> np.ndarray:
-        """About what it would cost to mend each step's rows."""
-        rows = self.problem.rows
-        worst = (unmet / self.spread)[:, : rows.limit_count].max(axis=1, initial=0)
-        cost = worst * (self.breach_price * STRAY_PRICE / BREACH_PRICE)
-        if rows.size > rows.limit_count:
-            cost += (self.price * unmet.clip(0))[:, rows.limit_count :].sum(axis=1)
-        return cost
+    def errors(
+        self,
+        values: RowValues,
+        excess: np.ndarray,
+        watched: np.ndarray,
+        slack: np.ndarray,
+        dual: np.ndarray,
+    ) -> RowErrors:
+        """A row's departure from its linear model goes into `slack`, where that is ample."""
+        multiplier, limits = np.zeros(excess.shape), self.problem.rows.limit_count
+        if not watched.size:
+            none, error = multiplier[:, :0], excess[:, :limits].max(axis=1, initial=0)
+            return RowErrors(none, none, none, none, multiplier, error, 0 * error, 0.0, 0.0)
+        own, price, is_limit = pick(excess, watched), pick(self.price, watched), watched < limits
+        residual, is_slack = own + slack[0] - slack[1], slack[0] > slack[1]
+        change = np.array([-residual * is_slack, residual * ~is_slack])
+        slack += change * (np.abs(change) < 0.5 * slack)
+
+        bend = pick(values.bend, watched) * (own > 0)
+        worth, steps = 1 / (1 + bend * own).clip(1e-3), np.arange(len(own))[:, None]
+        multiplier[steps, watched] = dual[0] * worth
+        beyond, unmet = own - slack[1], excess.copy()
+        unmet[steps, watched] = beyond
+        # A tariff's row that is paid for also strays where it has crossed to the free side.
+        unpaid = np.maximum(beyond, (-beyond - slack[0]) * ~is_slack).clip(0) * price * ~is_limit
+        worst = (unmet / self.spread)[:, :limits].max(axis=1, initial=0)
+        stray = worst * (STRAY_SHARE * self.breach_price) + unpaid.sum(axis=1)
+        gap = np.vdot(dual[0], np.abs(beyond)) + np.vdot(np.abs(price - dual[0]), slack[1])
+        gap += np.vdot(price * ~is_limit, beyond.clip(0))
+        error, penalty = unmet[:, :limits].max(axis=1), np.vdot(dual[0] * is_limit, slack[1])
+        return RowErrors(own, price, worth, bend * worth, multiplier, error, stray, gap, penalty)
 
     def choose(
         self, excess: np.ndarray, watched: np.ndarray, slack: np.ndarray, settled: bool
@@ -87,21 +133,22 @@ class Watch:
         pressing, level = excess / self.spread, np.zeros((len(excess), 1))
         pressing[:, rows.limit_count :] = np.inf
         if count:
-            spread, own = self.spread[watched], np.take_along_axis(pressing, watched, 1)
+            spread, own = self.spread[watched], pick(pressing, watched)
             beyond = np.where(watched < rows.limit_count, own - slack[1] / spread, 0)
             level = beyond.max(axis=1, keepdims=True).clip(0) / 2
             own = np.maximum(own, -slack[0] / spread) + LOYALTY_PU
-            np.put_along_axis(pressing, watched, -np.inf, 1)
+            place = np.arange(len(own))[:, None], watched
+            pressing[place] = -np.inf
             worst = pressing.max(axis=1, keepdims=True)
-            near = np.maximum(np.median(own, axis=1, keepdims=True), -NEAR_PU)
-            if (worst <= np.minimum(level, np.inf if settled else near)).all():
+            near = np.inf if settled else own.mean(axis=1, keepdims=True).clip(-NEAR_PU)
+            if (worst <= np.minimum(level, near)).all():
                 return watched
-            np.put_along_axis(pressing, watched, own, 1)
+            pressing[place] = own
         elif pressing.max() <= 0:
             return watched
         needed = int((pressing > level).sum(axis=1).max())
         if not settled:
-            needed = min(needed, 2 * len(self.problem.case.units))
+            needed = min(needed, 2 * len(self.problem.case.units), MOST_AT_FIRST)
         if needed > 0.8 * count:
             count = max(FEWEST_WATCHED, count, int(1.4 * needed))
         chosen = self.foremost(pressing, count)
@@ -121,7 +168,7 @@ class Watch:
         yielding: bool = False,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Central slacks and duals for rows that were not watched, no nearer than `room`."""
-        g, price = (np.take_along_axis(x, watched, 1) for x in (excess, self.price))
+        g, price = (pick(x, watched) for x in (excess, self.price))
         barrier *= barrier_weight(watched.shape[1])
         dual = np.minimum(barrier / (np.abs(g) + room * self.spread[watched]), price / 2)
         soft = (watched >= self.problem.rows.limit_count) | (
@@ -129,6 +176,10 @@ class Watch:
         )
         duals = np.where(soft & (g > 0), [price - dual, dual], [dual, price - dual])
         return barrier / duals, duals
+
+
+def pick(table: np.ndarray, watched: np.ndarray) -> np.ndarray:
+    return table[np.arange(len(table))[:, None], watched]
 
 
 def barrier_weight(count: int) -> float:
@@ -152,20 +203,17 @@ class ElasticRows:
     """The rows' slacks and duals, eliminated from one Newton system."""
 
     def __init__(
-        self,
-        excess: np.ndarray,
-        jacobian: np.ndarray,
-        slack: np.ndarray,
-        dual: np.ndarray,
-        price: np.ndarray,
+        self, rows: RowErrors, jacobian: np.ndarray, slack: np.ndarray, dual: np.ndarray
     ) -> None:
-        self.jacobian, self.dual, self.give = jacobian, dual, slack / dual
-        self.residual, self.unpriced = excess + slack[0] - slack[1], price - dual[0] - dual[1]
+        """`jacobian` is that of g, (steps, rows, variables)."""
+        self.jacobian, self.worth, self.dual, self.give = jacobian, rows.worth, dual, slack / dual
+        self.residual = rows.excess + slack[0] - slack[1]
+        self.unpriced = rows.price - dual[0] - dual[1]
         self.weight = 1 / (self.give[0] + self.give[1])
+        self._curvature = (self.weight - dual[0] * rows.bend) * rows.worth**2
 
     def stiffness(self) -> np.ndarray:
-        root = self.jacobian * np.sqrt(self.weight)[:, None]
-        return root @ root.mT
+        return self.jacobian.mT @ (self.jacobian * self._curvature[..., None])
 
     def resting(self, aim: np.ndarray) -> np.ndarray:
         """How the rows' duals would change if the network stayed as it is."""
@@ -174,12 +222,12 @@ class ElasticRows:
         return self.weight * rise
 
     def force(self, resting: np.ndarray) -> np.ndarray:
-        return -(self.jacobian @ resting[..., None])[..., 0]
+        return -((resting * self.worth)[:, None] @ self.jacobian)[:, 0]
 
     def moves(
         self, aim: np.ndarray, resting: np.ndarray, moved: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of the slacks and of the duals."""
-        change = resting + self.weight * (moved[:, None] @ self.jacobian)[:, 0]
+        change = resting + self.weight * self.worth * (self.jacobian @ moved[..., None])[..., 0]
         dual = np.array([change, self.unpriced - change])
         return self.give * (aim - self.dual - dual), dual

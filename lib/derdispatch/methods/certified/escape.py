@@ -12,7 +12,6 @@ import numpy as np
 from derdispatch import progress
 from derdispatch.errors import SolverError
 from derdispatch.methods.certified import start
-from derdispatch.methods.certified.curvature import derivatives
 from derdispatch.methods.certified.elastic import Watch
 from derdispatch.methods.certified.fleet import BATTERY_Q, PV_Q, Fleet
 from derdispatch.methods.certified.interior import InteriorPoint
@@ -24,7 +23,7 @@ from derdispatch.model.limits import Limit, Magnitude
 
 PATTERNS = 4, 12  # the least and the most for each step
 COPIED_UNITS = 1500  # the copies have about this many units in all
-PATTERN_ITERATIONS, PATTERN_TOLERANCE, PATTERN_SHARE = 25, 2e-4, 0.002
+PATTERN_ITERATIONS, PATTERN_TOLERANCE, PATTERN_SHARE = 20, 5e-4, 0.002
 PATTERN_SIZE = 0.6
 LEAST_STAKE = 1e-3  # of the objective: what all kvar together could gain by the curvature
 LEAST_GAIN = 1e-4
@@ -36,8 +35,7 @@ def escape(watch: Watch, fleet: Fleet, now: Outcome) -> start.Seed | None:
     if not len(paying) or progress.time_is_up():
         return None
     units, point = fleet.shape[1], now.point
-    values, duals = now.values if point.watched.size else None, point.rows(point.dual)[0]
-    hessian, _ = derivatives(now.problem, now.state, now.price, values, point.watched, duals)
+    hessian, _ = now.derivatives()
     assert hessian is not None
     kvar = fleet.case.units.pv_kvar_max + fleet.case.units.battery_kvar_max
     bend = -hessian[paying, units:, units:] * kvar * kvar[:, None]
@@ -59,7 +57,7 @@ def escape(watch: Watch, fleet: Fleet, now: Outcome) -> start.Seed | None:
     better = gain.max(axis=1) > LEAST_GAIN * now.size / len(paying)
     if gain.max(axis=1)[better].sum() < LEAST_GAIN * now.size:
         return None
-    best = start.Seed.of(found, detached).at((gain.argmax(axis=1) + count * np.arange(len(gain))))
+    best = start.Seed.of(found, detached).at(gain.argmax(axis=1) + count * np.arange(len(gain)))
     return seed.with_steps(paying[better], best.at(np.flatnonzero(better)))
 
 
@@ -75,9 +73,10 @@ def _solve_copies(
 ) -> tuple[Outcome, Fleet, np.ndarray]:
     """The optima, their fleet, and what each costs."""
     rows, case = now.problem.rows, fleet.case
-    if rows.peak_row is not None:
+    if rows.peak_row is not None:  # the peak would join the copies
         risen_kw = now.values.excess[:, rows.peak_row].max(initial=0) * rows.head_scale
-        case = replace(case, paid_peak_kw=case.paid_peak_kw + risen_kw)
+        most_kw = min(case.paid_peak_kw + risen_kw, case.settings.import_limit_kw or np.inf)
+        case = case.but(demand_charge_per_kw=0.0, import_limit_kw=most_kw)
     case = _copies(case, steps)
     problem = Problem(case, watch.problem.circuit)
     for scale in ("typical_price", "to_objective", "wear"):  # so that the multipliers carry over
@@ -88,7 +87,9 @@ def _solve_copies(
 
     seed = start.Seed.of(now, fleet).at(steps)
     x, discs = seed.x, detached.discs(seed.x).reshape(seed.disc_head.shape)
-    room = np.sqrt(1 - discs.real**2) / np.maximum([detached.pv_q, detached.battery_q], 1e-9)[:, None]
+    room = (
+        np.sqrt(1 - discs.real**2) / np.maximum([detached.pv_q, detached.battery_q], 1e-9)[:, None]
+    )
     x[[PV_Q, BATTERY_Q]] = PATTERN_SIZE * patterns * room.clip(max=1)
     x[-1], seed.dual[5:] = 0.5, 0
     seed = replace(
@@ -100,15 +101,15 @@ def _solve_copies(
     )
     assessor = Assessor(own, detached, Levels(problem))
     first = start.warm(assessor, seed, PATTERN_SHARE)
-    loop = InteriorPoint(assessor, "looking for other optima")
-    found = loop.solve(first, PATTERN_TOLERANCE, PATTERN_ITERATIONS)
+    loop = InteriorPoint(assessor, "looking for other optima", PATTERN_TOLERANCE)
+    found = loop.solve(first, PATTERN_ITERATIONS)
     return found, detached, _step_costs(own, detached, found, detached.outside_price)
 
 
 def _step_costs(watch: Watch, fleet: Fleet, now: Outcome, energy_price: np.ndarray) -> np.ndarray:
     problem, x, excess = now.problem, now.point.x, now.values.excess
     drawn = (now.state.across * now.state.current.conj()).real.sum(axis=1)
-    cost = problem.weight[:, 0] * now.state.losses + problem.tariff[:, 0] * drawn + now.stray
+    cost = problem.weight[:, 0] * now.state.losses + problem.tariff[:, 0] * drawn + now.rows.stray
     cost += (problem.wear * np.add(*fleet.powers(x)) + energy_price * fleet.drain(x)).sum(axis=1)
     if (row := problem.rows.export_row) is not None:
         cost += watch.price[:, row] * excess[:, row].clip(0)

@@ -43,6 +43,8 @@ SOC_TOLERANCE_KWH = 1e-5
 class Fleet:
     """`charging`, (steps, units), confines each battery to one direction at each step."""
 
+    is_detached = False
+
     def __init__(self, case: Case, wear: float = 0.0, charging: np.ndarray | None = None) -> None:
         units, self.case, self.wear = case.units, case, wear
         self.shape = case.steps, len(units)
@@ -94,6 +96,7 @@ class Fleet:
 
     def detach(self, energy_price: np.ndarray) -> None:
         """Let each step stand alone, and buy and sell stored energy at this price."""
+        self.is_detached = True
         self.retention, self.outside_price = 0 * self.retention, energy_price
         reach = 2 * (self.stored + self.spent)
         self.soc_low, self.soc_range, self.soc_start = -reach, 2 * reach, 0 * self.soc_start
@@ -173,7 +176,7 @@ class Fleet:
         return -self._power[CHARGE] * x[CHARGE], self._power[DISCHARGE] * x[DISCHARGE]
 
     def netted(self, x: np.ndarray, other: "Fleet") -> np.ndarray:
-        """`other`'s x with each battery's net power, or none if this fleet forbids its direction."""
+        """`other`'s x with each battery's net power, where this fleet allows its direction."""
         charge, discharge = other.powers(x)
         x, limits = x.copy(), np.abs(self._power[CHARGE : DISCHARGE + 1])
         net = np.array([charge - discharge, discharge - charge]).clip(0)

@@ -7,81 +7,87 @@ import numpy as np
 
 from derdispatch import progress
 from derdispatch.errors import SolverError
-from derdispatch.methods.certified.curvature import derivatives, gauss_newton
+from derdispatch.methods.certified.curvature import gauss_newton
 from derdispatch.methods.certified.directions import Direction, Model
 from derdispatch.methods.certified.elastic import barrier_weight
 from derdispatch.methods.certified.iterate import ROW_TOLERANCE, Assessor, Outcome, Point
 
-GAP_TOLERANCE, STALLED_GAP = 3e-6, 3e-4  # relative
-CONCAVE_GAP = 2e-5
-MAX_ITERATIONS, REPORT_EVERY = 150, 5
-TO_BOUNDARY = 0.9, 0.995
-FUNNEL, GAP_FUNNEL, STRAY_STEP, DAMPING, DAMPING_DECAY = 1.0, 0.0, 1.0, 10.0, 3.0
-LEAST_PRODUCT, SHORT_DUAL = 0.01, 1
-MAX_HALVINGS, JAMMED, PATIENCE = 6, 0.1, 3
+STALLED_GAP = 3e-4  # the most that the tolerance gives way to
+CONCAVE_GAP = 2e-5  # where a step is not convex the bound is loose anyway
+REPORT_EVERY = 5
+# (gap, pu): with no row watched, one broken by this much ends the loop, as it would stay broken.
+HOPELESS = (0.3, 0.02), (0.01, 0.002), (1e-4, ROW_TOLERANCE)
+JAMMED, STRAIN, PATIENCE = 0.1, 3.0, 3
+TO_BOUNDARY = 0.9, 0.995  # after a very short step, and a full one
+MAX_HALVINGS = 6
+DAMPING, DAMPING_DECAY = 10.0, 3.0  # the first is a multiple of the barrier
+LEAST_PRODUCT = 0.01  # of the barrier
+BLOCKED, CANCELLED, CULPRIT = 0.3, 1.2, 3.0
 GAUSS_NEWTON_PRICE = 0.25  # above this marginal loss, Gauss-Newton curvature is too rough
 GAUSS_NEWTON_ITERATIONS = 20
-SETTLED_GAP = 0.3  # from here on the voltages, and so the Gauss-Newton term, hardly move
-BLOCKED, RETRIES, CANCELLED, CULPRIT = 0.3, 1, 1.2, 3.0
+GAUSS_NEWTON_RENEWED = 0.3  # below this gap the voltages, and so that curvature, hardly move
 
 
 class InteriorPoint:
-    def __init__(self, assessor: Assessor, stage: str) -> None:
-        self.stage = stage
+    """`stage` is what it reports as its progress, and `tolerance` the relative gap to reach."""
+
+    def __init__(self, assessor: Assessor, stage: str, tolerance: float) -> None:
         self.assessor, self.fleet, self.levels = assessor, assessor.fleet, assessor.levels
+        self.stage, self.tolerance = stage, tolerance
         self.trail: list[tuple[np.ndarray, np.ndarray, float]] = []  # x, w and value
         self._gauss_newton: np.ndarray | None = None
         self._damping = np.zeros(self.fleet.shape[0])
         self._is_concave = False
 
-    def solve(
-        self, now: Outcome, tolerance: float = GAP_TOLERANCE, iterations: int = MAX_ITERATIONS
-    ) -> Outcome:
-        stalls, best, converged = 0, np.inf, False
-        self._damping[:] = 0
-        now = replace(now, point=self._centred(now.point))
-        self.tolerance = tolerance
+    def solve(self, now: Outcome, iterations: int) -> Outcome:
+        stalls, best = 0, np.inf
+        self._centre(now.point)
         for iteration in range(iterations + 1):
+            self.trail.append((now.point.x, now.point.w, now.value))
             # Rounding in the prices can hold the gap above the tolerance, which then gives way.
             stalls, best = (0, now.gap) if now.gap < 0.7 * best else (stalls + 1, best)
-            enough = max(tolerance, CONCAVE_GAP * self._is_concave) * 2.0 ** max(stalls - 1, 0)
-            enough = max(min(enough, STALLED_GAP), tolerance)
-            if now.gap <= enough:  # only the rows are left to settle
-                unsettled = now.row_error > ROW_TOLERANCE
-                least = DAMPING * now.gap * now.size / now.point.slack.size
-                self._damping[unsettled] = 10 * np.maximum(self._damping[unsettled], least)
-            converged = now.admissible and now.gap <= enough
-            self.trail.append((now.point.x, now.point.w, now.value))
-            if converged or iteration == iterations or progress.time_is_up():
+            enough = max(self.tolerance, CONCAVE_GAP * self._is_concave) * 2.0 ** max(stalls - 1, 0)
+            if now.gap <= max(min(enough, STALLED_GAP), self.tolerance):
+                if now.admissible:
+                    return replace(now, converged=True, iterations=iteration)
+                least = now.gap * now.size / now.point.slack.size
+                self._damp(now.rows.error > ROW_TOLERANCE, 10, 10 * least)
+            if iteration == iterations or progress.time_is_up() or self._is_hopeless(now):
                 break
             if iteration % REPORT_EVERY == REPORT_EVERY - 1:
                 progress.report(self.stage, f"iteration {iteration + 1}, gap {100 * now.gap:.2g} %")
             try:
                 way = self._step(now, iteration)
-                if way.primal < JAMMED and now.strained and iteration >= PATIENCE:
+                # An infeasible case: the multipliers pull far harder than the barrier, in vain.
+                strained = now.rows.gap > STRAIN * (now.point.slack @ now.point.dual)
+                if strained and iteration >= PATIENCE and way.primal.max() < JAMMED:
                     break
                 now = self._advance(now, way)
             except (np.linalg.LinAlgError, SolverError):
                 break
-        return replace(now, converged=converged, iterations=iteration)
+        return replace(now, iterations=iteration)
+
+    def _is_hopeless(self, now: Outcome) -> bool:
+        broken = now.rows.error.max() if self.assessor.hopeful else 0
+        return any(now.gap < gap and broken > excess for gap, excess in HOPELESS)
+
+    def _damp(self, steps: np.ndarray, factor: float, barrier: float) -> None:
+        self._damping[steps] = np.maximum(factor * self._damping[steps], DAMPING * barrier)
 
     def _derivatives(self, now: Outcome, iteration: int) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian and the watched rows' Jacobian, by each step's kW, kvar and levels."""
         problem, point = now.problem, now.point
         exact = point.watched.size or point.w.size or iteration >= GAUSS_NEWTON_ITERATIONS
         if not (exact or (np.abs(now.price) > GAUSS_NEWTON_PRICE * problem.weight + 1e-9).any()):
-            if self._gauss_newton is None or now.gap > SETTLED_GAP:
+            if self._gauss_newton is None or now.gap > GAUSS_NEWTON_RENEWED:
                 self._gauss_newton = gauss_newton(problem, now.state)
-            return self._gauss_newton, now.excess
-        values, multiplier = now.values if point.watched.size else None, point.rows(point.dual)[0]
-        hessian, jacobian = derivatives(
-            problem, now.state, now.price, values, point.watched, multiplier
-        )
-        if self.levels.has_peak:
-            by_peak = -1.0 * (point.watched == problem.rows.peak_row)[:, None]
-            hessian = np.pad(hessian, ((0, 0), (0, 1), (0, 1)))
-            jacobian = np.concatenate([jacobian, by_peak], axis=1)
-        return hessian, jacobian
+            return self._gauss_newton, now.rows.excess
+        hessian, jacobian = now.derivatives()
+        assert hessian is not None
+        if not self.levels.has_peak:
+            return hessian, jacobian.mT
+        by_peak = -1.0 * (point.watched == problem.rows.peak_row)[..., None]
+        return np.pad(hessian, ((0, 0), (0, 1), (0, 1))), np.append(jacobian.mT, by_peak, axis=2)
 
     def _advance(self, now: Outcome, way: Direction) -> Outcome:
         """Take the step, or a shorter one where the network strays from its linear model.
@@ -89,24 +95,27 @@ class InteriorPoint:
         What the limits' violation is worth must fall, or stay within a multiple of the barrier.
         A time step that strays is damped in the next iterations, as by a trust region.
         """
-        share = TO_BOUNDARY[0] + (TO_BOUNDARY[1] - TO_BOUNDARY[0]) * way.length
-        primal, dual = (min(share * length, 1) for length in (way.primal, way.dual))
+        share = TO_BOUNDARY[0] + (TO_BOUNDARY[1] - TO_BOUNDARY[0]) * way.lengths
+        primal, dual = ((share * length).clip(max=1) for length in (way.primal, way.dual))
         barrier, count = now.point.barrier(self.fleet.discs(now.point.x))
-        allowed = FUNNEL * max(barrier * count, GAP_FUNNEL * now.gap * now.size)
+        allowed, before = barrier * count, now.rows.stray
         self._damping /= DAMPING_DECAY
         for halving in range(MAX_HALVINGS + 1):
+            strays = np.ones(len(before), bool)
             with suppress(SolverError):
-                point = self._centred(now.point.moved(way.move, primal, dual))
+                point = now.point.moved(way.move, primal, dual)
+                self._centre(point)
                 reached = self.assessor.assess(point, now)
-                strays = reached.stray - now.stray > STRAY_STEP * allowed / len(now.stray)
-                self._damping[strays] = np.maximum(4 * self._damping[strays], DAMPING * barrier)
-                if reached.stray.sum() <= max(now.stray.sum() + allowed / 4, allowed) or halving == MAX_HALVINGS:
+                strays = reached.rows.stray - before > allowed / len(before)
+                self._damp(strays, 4, barrier)
+                held = reached.rows.stray.sum() <= max(before.sum() + allowed / 4, allowed)
+                if held or halving == MAX_HALVINGS or not strays.any():
                     return reached
-            primal = primal / 2
-            dual = min(dual, primal) if SHORT_DUAL else dual
+            primal = primal / (1 + strays if self.fleet.is_detached else 2)
+            dual = np.minimum(dual, primal)
         raise np.linalg.LinAlgError("no step is short enough")
 
-    def _centred(self, point: Point) -> Point:
+    def _centre(self, point: Point) -> None:
         """A dual far behind its slack would let the next step run into the limit."""
         discs = self.fleet.discs(point.x)
         least = LEAST_PRODUCT * point.barrier(discs)[0]
@@ -119,23 +128,22 @@ class InteriorPoint:
         lacking = np.maximum(least - room * spare / (2 * mean), 0) / room
         point.disc_head[:] += lacking
         point.disc_tail[:] -= lacking * discs
-        return point
 
     def _step(self, now: Outcome, iteration: int) -> Direction:
         """Where negative curvature nearly cancels the barriers', Newton's step is far too long,
         and one time step would hold up all. Such steps are damped by about that curvature."""
         hessian, jacobian = self._derivatives(now, iteration)
         model = Model(self.fleet, self.levels, now, hessian, jacobian)
-        for retry in range(RETRIES + 1):
+        for _ in range(2):
             way = model.step(self._damping, self.tolerance)
-            self.reversed = len(model.system.reversed[0]), retry
             self._is_concave = len(model.system.reversed[0]) > 0
-            if way.length > BLOCKED:
+            if way.lengths.min() > BLOCKED:
                 break
             concave = -(way.moved[:, None] @ hessian @ way.moved[..., None])[:, 0, 0]
             needed = CANCELLED * concave / (way.moved**2 @ model.system.metric + 1e-300)
             culprits = (concave > CULPRIT * model.barrier) & (needed > self._damping)
-            if not culprits.any():
-                break
+            culprits &= way.lengths <= BLOCKED
             self._damping[culprits] = needed[culprits]
+            if way.length > BLOCKED or not culprits.any():
+                break
         return way

@@ -7,16 +7,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from derdispatch.methods.certified.curvature import position_gradient
-from derdispatch.methods.certified.elastic import FIRST_ROOM_PU, Watch, barrier_weight, carry
+from derdispatch.methods.certified.circuit import times
+from derdispatch.methods.certified.curvature import derivatives, position_gradient
+from derdispatch.methods.certified.elastic import FIRST_ROOM_PU, RowErrors, Watch, barrier_weight, carry, pick
 from derdispatch.methods.certified.fleet import Fleet
 from derdispatch.methods.certified.levels import Levels
 from derdispatch.methods.certified.problem import Problem, State
 from derdispatch.methods.certified.rows import RowValues
 
 ROW_TOLERANCE = 2e-7  # pu
-ENERGY_TOLERANCE_KWH, LEVEL_TOLERANCE = 1e-6, 1e-8
-SETTLED_GAP, STRAIN = 0.03, 3.0
+ENERGY_TOLERANCE_KWH, LEVEL_TOLERANCE = 1e-6, 1e-6
+SETTLED_GAP = 0.03  # from here on, every broken row is watched
 PENALTY_SHARE = 0.01  # of the breaches' price counts in the size that the gap is relative to
 
 
@@ -41,15 +42,27 @@ class Point:
         """The rows' part of a flat array, as a view."""
         return flat[len(flat) - 2 * self.watched.size :].reshape(2, *self.watched.shape)
 
-    def moved(self, move: "Point", primal: float, dual: float) -> "Point":
+    def spread(self, by_step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A value for each step, or one for all, at each slack and at each disc."""
+        if len(by_step) == 1:
+            return by_step, by_step
+        units, count = by_step.repeat(self.x.shape[2]), self.watched.shape[1]
+        limits = (len(self.slack) - 2 * self.watched.size) // len(units)
+        return np.append(np.tile(units, limits), np.tile(by_step.repeat(count), 2)), np.tile(
+            units, 2
+        )
+
+    def moved(self, move: "Point", primal: np.ndarray, dual: np.ndarray) -> "Point":
+        """The lengths are one for all steps, or one for each if the steps stand alone."""
+        on_duals, on_discs = self.spread(dual)
         return Point(
-            self.x + primal * move.x,
-            self.w + primal * move.w,
-            self.slack + primal * move.slack,
-            self.price + dual * move.price,
-            self.dual + dual * move.dual,
-            self.disc_head + dual * move.disc_head,
-            self.disc_tail + dual * move.disc_tail,
+            self.x + primal[:, None] * move.x,
+            self.w + primal[:, None] * move.w,
+            self.slack + self.spread(primal)[0] * move.slack,
+            self.price + dual[:, None] * move.price,
+            self.dual + on_duals * move.dual,
+            self.disc_head + on_discs * move.disc_head,
+            self.disc_tail + on_discs * move.disc_tail,
             self.watched,
         )
 
@@ -73,28 +86,35 @@ class Outcome:
     problem: Problem  # at the point's positions
     state: State
     values: RowValues
+    rows: RowErrors
     price: np.ndarray  # at each terminal, beyond the tariff
     unit_price: np.ndarray  # what a unit's kW and kvar earn
-    multiplier: np.ndarray  # of every row, zero where not watched
-    excess: np.ndarray  # of the watched rows, with the peak taken off
-    row_price: np.ndarray  # of their breaches
     gradient: tuple[np.ndarray, np.ndarray]  # of the Lagrangian in x and w, but for their limits
     imbalance: np.ndarray
-    row_error: np.ndarray  # (steps,): how far a watched limit is beyond its breach
-    stray: np.ndarray  # (steps,): about what that is worth, for any row
     value: float
-    penalty: float  # for the breaches
     size: float  # what the gap is relative to
     gap: float  # relative, and an estimate: the bound proves it
     admissible: bool  # meets its equations and rows, in an exact power flow
-    strained: bool  # the multipliers pull far harder than the barrier, to no avail
     converged: bool = False
     iterations: int = 0
 
+    @property
+    def multiplier(self) -> np.ndarray:
+        return self.rows.multiplier
+
+    def derivatives(self, with_hessian: bool = True) -> tuple[np.ndarray | None, np.ndarray]:
+        """The Lagrangian's Hessian, and the Jacobian of the watched rows' g."""
+        watched = self.point.watched
+        values, multiplier = self.values if watched.size else None, pick(self.multiplier, watched)
+        given = self.problem, self.state, self.price, values, watched, multiplier
+        return derivatives(*given, with_hessian)
+
 
 class Assessor:
+    """If it is `hopeful`, it watches no row, on the chance that none will bind."""
+
     def __init__(self, watch: Watch, fleet: Fleet, levels: Levels) -> None:
-        self.watch, self.fleet, self.levels = watch, fleet, levels
+        self.watch, self.fleet, self.levels, self.hopeful = watch, fleet, levels, False
 
     def flow(
         self, x: np.ndarray, w: np.ndarray, start: State | None, tolerance: float
@@ -110,88 +130,49 @@ class Assessor:
         tolerance = (1e-6 if point.watched.size else 1e-3) * (min(last.gap, 1) if last else 1)
         tolerance = max(tolerance, 1e-12)
         problem, state = self.flow(x, w, last.state if last else start, tolerance)
-        rows = problem.rows
-        values = rows.at(state.voltage)
-        unmet = self.excess(values, w).copy()
-        point = self._rewatch(point, unmet, last)
-
-        watched, multiplier = point.watched, np.zeros(values.excess.shape)
-        excess = row_price = multiplier[:, :0]
-        row_gap, penalty, row_error = 0.0, 0.0, np.zeros(len(watched))
-        if watched.size:
-            excess = np.take_along_axis(unmet, watched, 1)
-            worth = watch.price * np.where(values.excess > 0, values.worth, 1)
-            row_price = np.take_along_axis(worth, watched, 1)
-            slack, dual = point.rows(point.slack), point.rows(point.dual)
-            _absorb(excess, slack)
-            np.put_along_axis(multiplier, watched, dual[0], 1)
-            beyond, is_limit = excess - slack[1], watched < rows.limit_count
-            short = np.where(is_limit, 0, -beyond - slack[0])
-            np.put_along_axis(unmet, watched, np.maximum(beyond, short * (slack[1] > slack[0])), 1)
-            row_gap = np.vdot(dual[0], np.abs(beyond))
-            row_gap += np.vdot(np.abs(row_price - dual[0]), slack[1])
-            row_gap += np.vdot(row_price * ~is_limit, beyond.clip(0))
-            row_error = (beyond * is_limit).max(axis=1)
-            penalty = np.vdot(dual[0] * is_limit, slack[1])
-        known = values if watched.size else None
-        pull = problem.node_pull(state, known, multiplier)
+        values = problem.rows.at(state.voltage)
+        excess = self.excess(values, w)
+        if not self.hopeful:
+            point = self._rewatch(point, excess, last)
+        slack, dual = point.rows(point.slack), point.rows(point.dual)
+        rows = watch.errors(values, excess, point.watched, slack, dual)
+        known = values if point.watched.size else None
+        pull = problem.node_pull(state, known, rows.multiplier)
         price = problem.prices(state, pull, last.price if last else None, tolerance)
 
-        unit_price = (problem.circuit.gather @ price.T).T + problem.tariff
-        on_x, on_w, imbalance = (
-            fleet.gradient(unit_price, point.energy_price),
-            w,
-            fleet.imbalance(x),
-        )
-        gap = np.vdot(on_x, x) - fleet.least(on_x) + row_gap
+        unit_price = times(problem.circuit.gather, price) + problem.tariff
+        on_x, imbalance = fleet.gradient(unit_price, point.energy_price), fleet.imbalance(x)
+        gap, on_w = np.vdot(on_x, x) - fleet.least(on_x) + rows.gap, w
         balanced = np.abs(imbalance.cumsum(axis=0) * fleet.energy_kwh).max() <= ENERGY_TOLERANCE_KWH
         if w.size:
             slope, count = np.empty(levels.shape), levels.devices
             if count:
-                slope[:, :count] = position_gradient(problem, state, price, known, multiplier)
+                slope[:, :count] = position_gradient(problem, state, price, known, rows.multiplier)
             if levels.has_peak:
-                slope[:, -1] = -multiplier[:, rows.peak_row]
-            on_w = levels.gradient(slope, point.price[:, : w.shape[2]])
+                slope[:, -1] = -rows.multiplier[:, problem.rows.peak_row]
+            on_w, drift = levels.gradient(slope, point.price[:, : w.shape[2]]), levels.imbalance(w)
             gap += np.vdot(on_w, w) - levels.least(on_w)
-            drift = levels.imbalance(w)
-            balanced &= np.abs(drift * levels.range).sum(axis=0).max() <= 100 * LEVEL_TOLERANCE
+            balanced &= np.abs(drift * levels.range).sum(axis=0).max() <= LEVEL_TOLERANCE
             imbalance = np.concatenate([drift, imbalance], axis=1)
         gap += np.abs(point.price * imbalance).sum()
+        if not np.isfinite(gap):
+            raise np.linalg.LinAlgError("the iterate is not finite")
         value = problem.value(state) + watch.tariff(values.excess)
         if problem.wear:
             value += problem.wear * float(np.sum(fleet.powers(x)))
         size = max(abs(value), np.abs(problem.weight[:, 0]) @ np.abs(state.losses))
-        size = max(size, PENALTY_SHARE * penalty, 1e-9 * fleet.rating.sum() * len(x[0]), 1e-12)
-        if not np.isfinite(gap):
-            raise np.linalg.LinAlgError("the iterate is not finite")
-        admissible = tolerance <= 1e-6 and balanced and row_error.max() <= ROW_TOLERANCE
-        return Outcome(
-            point,
-            problem,
-            state,
-            values,
-            price,
-            unit_price,
-            multiplier,
-            excess,
-            row_price,
-            (on_x, on_w),
-            imbalance,
-            row_error,
-            watch.stray(unmet),
-            value,
-            penalty,
-            size,
-            gap / size,
-            bool(admissible),
-            bool(row_gap > STRAIN * (point.slack @ point.dual) and row_error.max() > 0),
-        )
+        size = max(size, PENALTY_SHARE * rows.penalty, 1e-9 * fleet.rating.sum() * len(x[0]), 1e-12)
+        admissible = bool(tolerance <= 1e-6 and balanced and rows.error.max() <= ROW_TOLERANCE)
+        network = problem, state, values, rows, price, unit_price
+        return Outcome(point, *network, (on_x, on_w), imbalance, value, size, gap / size, admissible)
 
     def excess(self, values: RowValues, w: np.ndarray) -> np.ndarray:
-        if not self.levels.has_peak:
-            return values.excess
-        excess = values.excess.copy()
-        excess[:, self.watch.problem.rows.peak_row] -= self.levels.values(w)[:, -1]
+        """g where a row holds and the limit's own excess where not, with the peak taken off."""
+        rows, excess = self.watch.problem.rows, values.excess.copy()
+        broken = np.nonzero(excess > 0)
+        excess[broken] *= 2 / (1 + np.sqrt((1 + 2 * values.bend[broken] * excess[broken]).clip(0)))
+        if self.levels.has_peak:
+            excess[:, rows.peak_row] -= self.levels.values(w)[:, -1]
         return excess
 
     def _rewatch(self, point: Point, excess: np.ndarray, last: Outcome | None) -> Point:
@@ -207,10 +188,3 @@ class Assessor:
         return point.with_rows(
             chosen, *(carry(a, watched, chosen, b) for a, b in zip(old, fresh, strict=True))
         )
-
-
-def _absorb(excess: np.ndarray, slack: np.ndarray) -> None:
-    """A row's departure from its linear model goes into its slack or breach, if that is ample."""
-    residual, is_slack = excess + slack[0] - slack[1], slack[0] > slack[1]
-    change = np.array([-residual * is_slack, residual * ~is_slack])
-    slack += change * (np.abs(change) < 0.5 * slack)

@@ -12,7 +12,7 @@ from derdispatch.methods.certified.circuit import Circuit
 from derdispatch.methods.certified.fleet import Fleet
 from derdispatch.methods.certified.problem import Problem
 from derdispatch.methods.certified.proof import Evidence, Prover, charge_is_out_of_reach
-from derdispatch.methods.certified.search import REPAIR_GAP, Answer, Search
+from derdispatch.methods.certified.search import WORTH_REPAIRING, Answer, Search
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Method, Solution
 
@@ -74,12 +74,11 @@ class Certified:
                 raise SolverError("it met the limits only by charging and discharging at once")
             raise SolverError(f"it did not converge in {search.iterations} iterations")
 
-        if answer.fleet is not relaxed.fleet:
-            cost = (outcome.value - relaxed.outcome.value) / outcome.size
-            price = "no cost" if cost <= REPAIR_GAP else f"a cost of {100 * cost:.2g} %, in the gap"
+        cost = (outcome.value - relaxed.outcome.value) / outcome.size
+        if answer.feasible and cost > WORTH_REPAIRING:
             notes.append(
                 "The relaxation charged and discharged a battery at once. Giving each battery one "
-                f"direction at each step repaired that{f', at {price}' * answer.feasible}."
+                f"direction at each step repaired that, which cost {100 * cost:.2g} %."
             )
         if fleet.out_of_reach.any():
             names = ", ".join(np.array(fleet.case.units.name)[fleet.out_of_reach])

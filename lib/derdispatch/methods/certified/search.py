@@ -1,5 +1,6 @@
 """Around the interior-point loop: where it starts, and which way each battery runs."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -12,7 +13,7 @@ from derdispatch.methods.certified import start
 from derdispatch.methods.certified.elastic import Watch
 from derdispatch.methods.certified.escape import escape
 from derdispatch.methods.certified.fleet import CHARGE, DISCHARGE, Fleet
-from derdispatch.methods.certified.interior import GAP_TOLERANCE, MAX_ITERATIONS, InteriorPoint
+from derdispatch.methods.certified.interior import InteriorPoint
 from derdispatch.methods.certified.iterate import ROW_TOLERANCE, Assessor, Outcome
 from derdispatch.methods.certified.levels import Levels
 from derdispatch.methods.certified.problem import Problem
@@ -23,8 +24,8 @@ from derdispatch.model.limits import TOLERANCE
 
 # A warm start is this share of the way from the last answer to the centre.
 NEXT_SHARE, REPAIR_SHARE = 0.01, 0.0005
-WARM_ITERATIONS = 60
-REPAIR_TOLERANCE = 1e-5
+MAX_ITERATIONS, WARM_ITERATIONS = 150, 60
+GAP_TOLERANCE, REPAIR_TOLERANCE = 3e-6, 1e-5  # relative
 REPAIR_GAP = 5e-5  # a repair this close to the relaxation is not worth improving
 WORTH_REPAIRING, REPAIR_ROUNDS, SAME_BREACH = 5e-4, 4, 1e-5
 ESCAPES, ESCAPE_SHARE, ESCAPE_GAIN = 2, 0.0005, 1e-3
@@ -66,7 +67,7 @@ class Search:
         self._visited: list[tuple[Fleet, np.ndarray, np.ndarray, float]] = []
 
     def solve(self, fleet: Fleet, last: Answer | None = None) -> Answer:
-        """The relaxation. `last` is the answer to a variant of the case, or to an earlier window."""
+        """The relaxation. `last` is the answer to a variant of the case, or an earlier window."""
         case, seed = fleet.case, None
         shift = case.start - last.fleet.case.start if last else 0
         if last and 0 <= shift <= last.fleet.case.steps:
@@ -107,16 +108,22 @@ class Search:
         return best
 
     def _trimmed(self, relaxed: Answer) -> Answer | None:
-        """The net powers, less the charging that finds no room. Often the network hardly notices."""
+        """The net powers, less the charging that finds no room, if the network hardly notices."""
         old, fleet = relaxed.outcome, relaxed.fleet
         problem, dispatch = old.problem, _storable(fleet.case, relaxed.dispatch)
-        if fleet.out_of_reach.any() or np.abs(dispatch.battery_kw - relaxed.dispatch.battery_kw).max() > TRIMMED_SHARE * fleet.battery_kva.max():
+        if (
+            fleet.out_of_reach.any()
+            or np.abs(dispatch.battery_kw - relaxed.dispatch.battery_kw).max()
+            > TRIMMED_SHARE * fleet.battery_kva.max()
+        ):
             return None
         state = problem.state(dispatch.injection_kva, old.state.across, 1e-11)
         values = problem.rows.at(state.voltage)
         value = problem.value(state) + self.watch.tariff(values.excess)
         value += problem.wear * np.abs(dispatch.battery_kw).sum()
-        if (values.excess - old.values.excess.clip(0))[:, : problem.rows.limit_count].max() > ROW_TOLERANCE and not relaxed.breach:
+        if (values.excess - old.values.excess.clip(0))[
+            :, : problem.rows.limit_count
+        ].max() > ROW_TOLERANCE and not relaxed.breach:
             return None
         return Answer(replace(old, state=state, values=values, value=value), fleet, dispatch)
 
@@ -135,19 +142,26 @@ class Search:
         share: float,
         infeasible: bool = False,
     ) -> Answer:
-        assessor, outcome = Assessor(self.watch, fleet, self.levels), None
-        loop = InteriorPoint(assessor, stage)
-        starts = [] if seed is None else [partial(start.warm, seed=seed, share=share)]
-        for begin in [*starts, start.yielding] if infeasible else [*starts, start.cold, start.yielding]:
+        starts: list[Callable[[Assessor], Outcome]] = [start.yielding]
+        if not infeasible:
+            starts.insert(0, start.cold)
+        if seed:
+            starts.insert(0, partial(start.warm, seed=seed, share=share))
+        elif fleet.case.settings.objective != "energy_cost" and not self.levels.shape[1]:
+            starts.insert(0, start.hopeful)
+        outcome = None
+        for begin in starts:
+            assessor = Assessor(self.watch, fleet, self.levels)
+            loop = InteriorPoint(assessor, stage, tolerance)
             with suppress(SolverError):  # the starting point may have no power flow
-                iterations = WARM_ITERATIONS if begin in starts else MAX_ITERATIONS
-                outcome = loop.solve(begin(assessor), tolerance, iterations)
+                most = WARM_ITERATIONS if isinstance(begin, partial) else MAX_ITERATIONS
+                outcome = loop.solve(begin(assessor), most)
                 self.iterations += outcome.iterations
+                self._visited += [(fleet, *entry) for entry in loop.trail]
                 if outcome.converged or progress.time_is_up():
                     break
         if outcome is None:
             raise SolverError("it found no power flow to start from")
-        self._visited += [(fleet, *entry) for entry in loop.trail]
         return Answer(outcome, fleet, fleet.dispatch(outcome.point.x))
 
     def salvage(self) -> tuple[Dispatch, np.ndarray | None, np.ndarray] | None:

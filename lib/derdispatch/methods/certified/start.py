@@ -4,12 +4,19 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from derdispatch.methods.certified.elastic import FEWEST_WATCHED, FIRST_ROOM_PU, NEAR_PU
+from derdispatch.methods.certified.elastic import FEWEST_WATCHED, FIRST_ROOM_PU, NEAR_PU, pick
 from derdispatch.methods.certified.fleet import SOC, SOC_LIMITS, Fleet
 from derdispatch.methods.certified.iterate import Assessor, Outcome, Point
+from derdispatch.methods.certified.rows import Rows
 
 YIELDING_PU = 0.003
 WARM_ROOM_PU, MOST_PRODUCT = 0.05, 10.0
+
+
+def hopeful(assessor: Assessor) -> Outcome:
+    """The centre, with no row watched: the least losses tend to come with sound voltages."""
+    assessor.hopeful = True
+    return cold(assessor)
 
 
 def cold(assessor: Assessor) -> Outcome:
@@ -50,7 +57,8 @@ class Seed:
         point = outcome.point
         flat = point.dual[: fleet.slack_count], point.disc_head, point.disc_tail
         duals = (array.reshape(-1, *fleet.shape) for array in flat)
-        rows = outcome.multiplier, outcome.values.excess
+        values = outcome.values
+        rows = outcome.multiplier / np.where(values.excess > 0, values.worth, 1), values.excess
         return cls(outcome, point.x, *duals, point.energy_price, *rows)
 
     @property
@@ -66,8 +74,9 @@ class Seed:
         seed.x[:SOC, steps], seed.dual[:, steps] = other.x[:SOC], other.dual
         seed.dual[SOC_LIMITS] = self.dual[SOC_LIMITS]
         seed.disc_head[:, steps], seed.disc_tail[:, steps] = other.disc_head, other.disc_tail
-        if other.excess.shape[1] == self.excess.shape[1]:
-            seed.multiplier[steps], seed.excess[steps] = other.multiplier, other.excess
+        kept = _common_rows(self.source.problem.rows, other.source.problem.rows)
+        seed.multiplier[steps, kept] = other.multiplier[:, kept]
+        seed.excess[steps, kept] = other.excess[:, kept]
         return seed
 
 
@@ -75,7 +84,7 @@ def warm(assessor: Assessor, seed: Seed, share: float) -> Outcome:
     """`share` of the way from an earlier iterate to the centre."""
     fleet, levels, old = assessor.fleet, assessor.levels, seed.source
     barrier = _worth(assessor, old.state.losses)
-    if old.penalty > barrier * old.point.slack.size:
+    if old.rows.penalty > barrier * old.point.slack.size:
         barrier = assessor.watch.breach_price * YIELDING_PU
     centre = _central(assessor, fleet.centre(), levels.centre(), barrier)
     dual, price = share * centre.dual, 0 * centre.price
@@ -87,7 +96,11 @@ def warm(assessor: Assessor, seed: Seed, share: float) -> Outcome:
         dual[fleet.slack_count :] += was.dual[fleet.slack_count : len(dual)]
     # A limit that the seed has been moved away from must not keep its large dual.
     slack, discs = np.append(fleet.slacks(x), levels.slacks(w)), fleet.discs(x)
-    head, tail, most = seed.disc_head.ravel(), seed.disc_tail.ravel(), MOST_PRODUCT * share * barrier
+    head, tail, most = (
+        seed.disc_head.ravel(),
+        seed.disc_tail.ravel(),
+        MOST_PRODUCT * share * barrier,
+    )
     kept = most / np.maximum(head + (discs.conj() * tail).real, most)
     head, tail = kept * head + share * centre.disc_head, kept * tail + share * centre.disc_tail
     point = Point(x, w, slack, price, np.minimum(dual, most / slack), head, tail, centre.watched)
@@ -101,10 +114,8 @@ def warm(assessor: Assessor, seed: Seed, share: float) -> Outcome:
 def _with_old_rows(
     assessor: Assessor, point: Point, excess: np.ndarray, seed: Seed, share: float
 ) -> Point:
-    """The voltage rows come first, so they keep their multipliers when other limits change."""
     watch, both = assessor.watch, (assessor.watch.problem.rows, seed.source.problem.rows)
-    same = both[0].size == both[1].size
-    kept = slice(None if same else min((rows.limit == 0).sum() for rows in both))
+    kept = _common_rows(*both)
     pressing, before = excess.copy(), np.zeros(excess.shape)
     pressing[:, kept] = np.maximum(excess[:, kept], seed.excess[:, kept])
     before[:, kept] = seed.multiplier[:, kept]
@@ -113,12 +124,19 @@ def _with_old_rows(
     watched = watch.foremost(pressing / watch.spread, seed.source.point.watched.shape[1])
     barrier = point.barrier(assessor.fleet.discs(point.x))[0]
     slack, dual = watch.enter(excess, watched, barrier, np.sqrt(share) * WARM_ROOM_PU)
-    g, before = (np.take_along_axis(a, watched, 1) for a in (excess, before))
+    g, before = (pick(a, watched) for a in (excess, before))
     price, least, product = dual.sum(axis=0), dual.min(axis=0), slack[0] * dual[0]
-    dual[0] = np.clip(before, least, price - least)
+    dual[0] = np.where(before > 0, np.clip(before, least, price - least), dual[0])
     dual[1] = np.maximum(price - dual[0], least)
     slack = np.maximum(product / dual, [-g * (dual[0] < dual[1]), g * (dual[0] > dual[1])])
     return point.with_rows(watched, slack, dual)
+
+
+def _common_rows(rows: Rows, other: Rows) -> slice:
+    """The first rows, as far as both have the same. The voltage limits come first."""
+    size = min(rows.size, other.size)
+    ours, theirs = (np.array([r.limit, r.side, r.place])[:, :size] for r in (rows, other))
+    return slice(np.append((ours != theirs).any(axis=0), True).argmax())
 
 
 def _worth(assessor: Assessor, losses: np.ndarray) -> float:
