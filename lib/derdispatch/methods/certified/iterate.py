@@ -9,7 +9,14 @@ import numpy as np
 
 from derdispatch.methods.certified.circuit import times
 from derdispatch.methods.certified.curvature import derivatives, position_gradient
-from derdispatch.methods.certified.elastic import FIRST_ROOM_PU, RowErrors, Watch, barrier_weight, carry, pick
+from derdispatch.methods.certified.elastic import (
+    FIRST_ROOM_PU,
+    RowErrors,
+    Watch,
+    barrier_weight,
+    carry,
+    pick,
+)
 from derdispatch.methods.certified.fleet import Fleet
 from derdispatch.methods.certified.levels import Levels
 from derdispatch.methods.certified.problem import Problem, State
@@ -164,7 +171,9 @@ class Assessor:
         size = max(size, PENALTY_SHARE * rows.penalty, 1e-9 * fleet.rating.sum() * len(x[0]), 1e-12)
         admissible = bool(tolerance <= 1e-6 and balanced and rows.error.max() <= ROW_TOLERANCE)
         network = problem, state, values, rows, price, unit_price
-        return Outcome(point, *network, (on_x, on_w), imbalance, value, size, gap / size, admissible)
+        return Outcome(
+            point, *network, (on_x, on_w), imbalance, value, size, gap / size, admissible
+        )
 
     def excess(self, values: RowValues, w: np.ndarray) -> np.ndarray:
         """g where a row holds and the limit's own excess where not, with the peak taken off."""

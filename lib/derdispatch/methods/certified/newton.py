@@ -10,13 +10,12 @@ first, then each step's. The system left in dy is banded, with a border for the 
 import numpy as np
 from scipy.linalg import lapack
 
-from derdispatch.methods.certified import elimination
+from derdispatch.methods.certified import cholesky, elimination
 from derdispatch.methods.certified.cones import Scaling
 from derdispatch.methods.certified.fleet import SOC, Fleet
 from derdispatch.methods.certified.levels import DOWN, LEVEL, UP, Levels
 
-FIRST_SHIFT, SHIFT_GROWTH = 100.0, 30.0
-FLATTEST = 1.0
+SHIFTS = 100.0 ** np.arange(1, 16)  # multiples of the barrier, tried in turn
 MOST_RESTORED = 96  # directions, which keeps the cost linear in the horizon
 LEAST_CURVATURE = 0.3  # of the reversed one: next to none would give a boundless step
 
@@ -168,22 +167,23 @@ def _inverse_roots(
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each step, X with X X' the inverse of the block, once its negative curvature is reversed.
     Also X' block X, which is diagonal, and 1 but for those directions."""
-    roots, signs = blocks.copy(), np.ones(blocks.shape[:2])
-    # LAPACK works in place on the transpose, which is in its own memory order.
-    for step, root in enumerate(roots):
-        shift = 0.0
-        while lapack.dpotrf(root.T, 1, 1, 1)[1]:
-            shift = SHIFT_GROWTH * shift or least * FIRST_SHIFT
-            if not shift < 1e40 * least:
-                raise np.linalg.LinAlgError("a step's block is not finite")
+    (roots, failed), signs = cholesky.inverse_roots(blocks), np.ones(blocks.shape[:2])
+    for step in failed:
+        root = roots[step]
+        for shift in least * SHIFTS:
             root[...] = blocks[step]
             root.ravel()[:: len(metric) + 1] += shift * metric
+            # LAPACK works in place on the transpose, which is in its own memory order.
+            if not lapack.dpotrf(root.T, 1, 1, 1)[1]:
+                break
+        else:
+            raise np.linalg.LinAlgError("a step's block is not finite")
         lapack.dtrtri(root.T, 1, 0, 1)
-        if shift:  # the block itself is too badly scaled for its eigenvalues to be found
-            added, vectors = np.linalg.eigh(root.T @ (root * (shift * metric)[:, None]))
-            size = np.maximum(np.abs(1 - added), added * (FLATTEST * least / shift))
-            root[...] = root @ (vectors / np.sqrt(size))
-            signs[step] = np.where(added > 1, (1 - added) / size, 1)
+        # The block is too badly scaled for its own eigenvalues, but those of the shift tell them.
+        added, vectors = np.linalg.eigh(root.T @ (root * (shift * metric)[:, None]))
+        size = np.maximum(np.abs(1 - added), added * (least / shift))
+        root[...] = root @ (vectors / np.sqrt(size))
+        signs[step] = np.where(added > 1, (1 - added) / size, 1)
     return roots, signs
 
 

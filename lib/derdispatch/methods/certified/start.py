@@ -9,7 +9,7 @@ from derdispatch.methods.certified.fleet import SOC, SOC_LIMITS, Fleet
 from derdispatch.methods.certified.iterate import Assessor, Outcome, Point
 from derdispatch.methods.certified.rows import Rows
 
-YIELDING_PU = 0.003
+YIELDING_PU, YIELDING_SHARE = 0.003, 0.1
 WARM_ROOM_PU, MOST_PRODUCT = 0.05, 10.0
 
 
@@ -32,7 +32,8 @@ def yielding(assessor: Assessor) -> Outcome:
     watch, x, w = assessor.watch, assessor.fleet.centre(), assessor.levels.centre()
     problem, state = assessor.flow(x, w, None, 1e-6)
     excess = assessor.excess(problem.rows.at(state.voltage), w)
-    barrier = watch.breach_price * YIELDING_PU
+    worst = excess[:, : problem.rows.limit_count].max(axis=1, initial=0)
+    barrier = watch.breach_price * max(YIELDING_PU, YIELDING_SHARE * worst.mean())
     count = int(1.2 * (excess / watch.spread > -NEAR_PU).sum(axis=1).max())
     watched = watch.foremost(excess / watch.spread, max(count, FEWEST_WATCHED))
     rows = watch.enter(excess, watched, barrier, FIRST_ROOM_PU, yielding=True)
