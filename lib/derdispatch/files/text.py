@@ -59,8 +59,8 @@ def normalised(text: str) -> str:
 def other_format(text: str) -> str | None:
     """What a file is that was given in place of a table or a case."""
     top = text.lstrip()[:2000]
-    if top.startswith("{") and "pandapower" in top:
+    if top.startswith("{") and re.search(r"pandapower(Net|\.auxiliary)", top):
         return "a pandapower network in JSON"
     if re.match(r'\{\s*"|\[\s*[{\[]', top):
         return "JSON"
-    return "XML or a web page" if re.match(r"<[?!a-zA-Z]", top) else None
+    return "XML or a web page" if re.match(r"(?i)<(\?xml|!doctype|html|feed)", top) else None
