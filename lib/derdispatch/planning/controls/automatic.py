@@ -1,6 +1,5 @@
 """`controls: automatic`: steer the feeder's own controls, and let OpenDSS say where they go."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from weakref import WeakKeyDictionary
 
@@ -50,31 +49,24 @@ def follow_controls(trials: Trials) -> None:
 class _Search:
     def __init__(self, trials: Trials, live: LiveFeeder, relays: Relays) -> None:
         self._trials, self._case, self._live, self._relays = trials, trials.case, live, relays
+        self._is_tap = np.array([device.is_regulator for device in self._case.feeder.devices])
         self.best_plan: Plan | None = None
 
     def explore(self) -> None:
-        """Refine each start in turn, until one holds the limits."""
-        for plan in self._starts():
-            self.refine(plan)
-            if self._trials.holds or self._trials.must_stop:
-                return
-
-    def _starts(self) -> Iterator[Plan]:
-        case = self._case
+        """Refine what the controls make of the best dispatch with continuous taps. If that breaks
+        a limit, push the regulators to the nearest whole taps, and at last start with units off."""
+        trials, relays = self._trials, self._relays
         progress.report("controls: automatic", "continuous positions")
-        is_tap = np.array([device.is_regulator for device in case.feeder.devices])
-        relaxed = self._relaxed(is_tap)
-        if relaxed.dispatch is not None:
-            # What the controls make of the best dispatch with continuous taps within their bands.
-            yield (followed := self._replay(relaxed)[1])
-            if relaxed.positions is not None:
-                # The units push the regulators to the whole taps nearest to those.
-                rounding = Rounding(case.at(relaxed.positions), relaxed.dispatch, relaxed.voltage)
-                steered = rounding.nearest(np.full(len(is_tap), np.inf), move_price=MOVE_PRICE)
-                start = case.initial_positions
-                steered = np.where(is_tap, steered + start - start.round(), followed.positions)
-                yield self._relays.landing(steered, start, followed)
-        yield self._relays.following(self._idle())
+        # A regulator that reverses may run away, so it may pay to keep the flow forward.
+        for ignored in [relays.turns, ~np.ones_like(relays.turns)][: 1 + relays.turns.any()]:
+            if trials.must_stop or (relaxed := self._relaxed(ignored)).dispatch is None:
+                continue
+            followed = self._replay(relaxed)[1]
+            self.refine(followed)
+            if not (trials.holds or trials.must_stop or relaxed.positions is None):
+                self.refine(self._steered(relaxed.positions, followed))
+        if not (trials.holds or trials.must_stop):
+            self.refine(relays.following(self._idle()))
 
     def refine(self, plan: Plan) -> None:
         """Solve within the plan's cells and replay live, until the controls do as planned."""
@@ -104,18 +96,24 @@ class _Search:
             plan = found.with_steps(blocked & (stuck % 2 == 1), free)
             plan = plan.with_steps(blocked & (stuck % 2 == 0), relays.resting(before, found))
 
-    def _relaxed(self, is_tap: np.ndarray) -> Solution:
+    def _relaxed(self, ignored: np.ndarray) -> Solution:
         """The capacitors stay where they are, and the regulators are anywhere in their bands."""
-        case, relays = self._case, self._relays
+        case, relays, is_tap = self._case, self._relays, self._is_tap
         known = case.idle_positions
         idle = self._idle().positions if known is None else known[case.rows]
         plan = relays.resting(idle, Plan(idle, np.empty(0), case.idle_voltage(idle), idle))
-        plan.cells[:, :, ~is_tap[relays.owner]] = np.nan
+        plan.cells[:, :, ignored | ~is_tap[relays.owner]] = np.nan
         spans = np.array([device.highest - device.lowest for device in case.feeder.devices])
         free_moves = is_tap * spans * float(case.steps) if is_tap.any() else None
         if free_moves is not None:
             plan = replace(plan, positions=np.where(is_tap, plan.positions, case.initial_positions))
         return self._trials.solve(plan.positions, relays.rows(plan), free_moves)
+
+    def _steered(self, centre: np.ndarray, followed: Plan) -> Plan:
+        start, unlimited = self._case.initial_positions, np.full(len(self._is_tap), np.inf)
+        taps = Rounding(self._case.at(centre)).nearest(centre, unlimited, MOVE_PRICE)
+        positions = np.where(self._is_tap, taps + start - start.round(), followed.positions)
+        return self._relays.landing(positions, start, followed)
 
     def _idle(self) -> LiveReplay:
         return self._live.replay(self._case, Dispatch.idle(self._case), strict=False)

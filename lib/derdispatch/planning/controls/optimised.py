@@ -9,15 +9,14 @@ from derdispatch.model.breaches import moves
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch, Solution
 from derdispatch.model.objectives import head_kw, objective_value
-from derdispatch.planning.controls.rounding import Rounding, cheapest_path
+from derdispatch.planning.controls.rounding import Breaches, Rounding, cheapest_path
 from derdispatch.planning.controls.trials import Trial, Trials
 
 CLOSE_ENOUGH = 1e-3  # to the objective at continuous positions, as a share of it
 FEW_POSITIONS = 8  # over all steps and devices: their neighbours are tried however close it is
 REPAIRS = 4
 NEIGHBOURS = 2
-BREACH_PRICE = 1e5  # in squared positions, for each unit of excess
-REPAIR_MARGIN = 2e-4  # for what the linear model misses
+BREACH_PRICE = 1e5  # in whole objectives, for each unit of excess
 
 
 def schedule_devices(trials: Trials) -> None:
@@ -34,18 +33,14 @@ def schedule_devices(trials: Trials) -> None:
 
     progress.report("controls: optimised", "continuous positions")
     relaxed = trials.solve(start, free_moves=allowed)
-    if relaxed.dispatch is None or relaxed.positions is None:
-        _try(trials, start)
-        _repair(trials, allowed)
-        return
-    centre = case.at(relaxed.positions)
-    rounding = Rounding(centre, relaxed.dispatch, relaxed.voltage)
-    _try(trials, rounding.nearest(allowed))
+    centre = start if relaxed.positions is None else relaxed.positions
+    rounding = Rounding(case.at(centre))
+    _try(trials, rounding.nearest(centre, allowed))
     if trials.best is None:
         _try(trials, _held(case))
-    _repair(trials, allowed)
-    if trials.best is not None:
-        _improve(trials, relaxed, rounding, allowed)
+    _repair(trials, rounding, allowed)
+    if trials.best is not None and not _is_close(trials.best, relaxed):
+        _improve(trials, centre, rounding, allowed)
 
 
 def _try(trials: Trials, positions: np.ndarray) -> Trial | None:
@@ -64,15 +59,15 @@ def _is_allowed(case: Case, positions: np.ndarray) -> bool:
     return bool(within and (positions == positions.round()).all())
 
 
-def _repair(trials: Trials, allowed: np.ndarray) -> None:
+def _repair(trials: Trials, rounding: Rounding, allowed: np.ndarray) -> None:
     """Where the units could not make up for the rounding, move the devices to suit the units."""
     for _ in range(REPAIRS):
         best = trials.best
         if best is None or best.holds or trials.must_stop:
             return
         assert best.solution.dispatch is not None
-        rounding = Rounding(best.case, best.solution.dispatch, best.voltage)
-        positions = rounding.nearest(allowed, BREACH_PRICE, margin=REPAIR_MARGIN)
+        breaches = Breaches(best.case, best.solution.dispatch, best.voltage)
+        positions = rounding.nearest(best.positions, allowed, breaches=breaches)
         if (positions == best.positions).all():
             return
         _try(trials, positions)
@@ -80,23 +75,26 @@ def _repair(trials: Trials, allowed: np.ndarray) -> None:
             return
 
 
-def _improve(trials: Trials, relaxed: Solution, rounding: Rounding, allowed: np.ndarray) -> None:
+def _is_close(best: Trial, relaxed: Solution) -> bool:
+    if relaxed.dispatch is None or relaxed.voltage is None or relaxed.infeasible:
+        return False
+    ideal = objective_value(best.case.at(relaxed.positions), relaxed.dispatch, relaxed.voltage)
+    close = best.value - ideal <= CLOSE_ENOUGH * abs(ideal)
+    return best.holds and close and best.positions.size > FEW_POSITIONS
+
+
+def _improve(trials: Trials, centre: np.ndarray, rounding: Rounding, allowed: np.ndarray) -> None:
     """Each solve moves one device at every step, and so prices all those moves at once. The best
     combination of them within the limits on moves is then solved in turn."""
     base, case = trials.best, trials.case
-    assert base is not None and relaxed.dispatch is not None and relaxed.positions is not None
-    if base.holds and relaxed.voltage is not None and not relaxed.infeasible:
-        ideal = objective_value(case.at(relaxed.positions), relaxed.dispatch, relaxed.voltage)
-        if base.value - ideal <= CLOSE_ENOUGH * abs(ideal) and base.positions.size > FEW_POSITIONS:
-            return
+    assert base is not None
     devices, steps = case.feeder.devices, np.arange(case.steps)
     sides = np.array([-1, 0, 1])
     options = base.positions[..., None] + sides
     lowest, highest = np.transpose([(d.lowest, d.highest) for d in devices])[..., None]
-    pull = np.einsum("tkj,tj->tk", rounding.metric, base.positions - relaxed.positions)
-    own = np.einsum("tkk->tk", rounding.metric)
+    pull = (base.positions - centre) @ rounding.metric / np.sqrt(rounding.metric.diagonal())
     # The likeliest first: towards the continuous position, by devices that matter.
-    promise = -sides * pull[..., None] / np.sqrt(own[..., None])
+    promise = -sides * pull[..., None]
     untried = (options >= lowest) & (options <= highest) & (sides != 0)
     gain = np.where(sides == 0, 0.0, np.full(options.shape, np.inf))
     before = _step_values(base, base)

@@ -56,6 +56,7 @@ class Relays:
         owned = [(k, g) for k, g in owned if (g.plus != GROUND).any()]
         owned = [(k, g) for k, g in owned if g.element in elements or g.volts]
         self.gauges, self.owner = [g for _, g in owned], np.array([k for k, _ in owned], int)
+        self.turns = np.array([g.sense == 0 for g in self.gauges], bool)  # a control's direction
         ends = np.cumsum([0, *(len(g.plus) for g in self.gauges)])
         self._phases = [slice(a, b) for a, b in pairwise(ends)]
         nodes = sparse.eye_array(feeder.size + 1, feeder.size, format="csr")  # GROUND reads zero
@@ -188,8 +189,7 @@ class Relays:
     def _counts(self, readings: np.ndarray) -> np.ndarray:
         """Which gauges count at each step: those of a control's direction before or after it."""
         direction = np.array([gauge.direction for gauge in self.gauges], int)
-        turns = np.array([gauge.sense == 0 for gauge in self.gauges], bool)
-        outside = turns & ((readings < self._sides[0]) | (readings > self._sides[1]))
+        outside = self.turns & ((readings < self._sides[0]) | (readings > self._sides[1]))
         facing, counts = np.full(len(self._feeder.devices), FORWARD), []
         for beyond in outside:
             before = facing[self.owner]

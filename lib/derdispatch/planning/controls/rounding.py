@@ -4,9 +4,14 @@ import numpy as np
 
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
-from derdispatch.model.powerflow import replay
+from derdispatch.model.powerflow import power_flow, replay
 
 SWEEPS = 4
+NUDGE = 0.25  # of a position, for a finite difference
+OWN_WEIGHT = 0.3  # keeps two devices from cancelling each other far from the centre
+BREACH_PRICE = 1e5  # in squared positions, for each unit of excess
+LINEAR_ERROR = 2e-4  # of the excess
+FAR_INSIDE = -1e3
 NEARBY = np.arange(-2, 4)  # around the position below the continuous one
 NEEDLESS_MOVE = 1e-9  # as a share of the costs' spread: it only breaks ties
 
@@ -44,63 +49,66 @@ def cheapest_path(
     return options[np.arange(len(options)), path[::-1]]
 
 
-class Rounding:
-    """The limits' excess as a linear function of the positions, with the units held as they are.
+class Breaches:
+    """The limits' excess as a linear function of the positions, with the units held still."""
 
-    Distance is measured in the limited voltages, so a regulator makes up for the rounding of
-    one in series with it.
-    """
-
-    def __init__(self, case: Case, dispatch: Dispatch, voltage: np.ndarray | None) -> None:
+    def __init__(self, case: Case, dispatch: Dispatch, voltage: np.ndarray) -> None:
         assert case.positions is not None
-        self._case, self._centre, devices = case, case.positions, case.feeder.devices
-        voltage = replay(case, dispatch, voltage, strict=False)
-        self._excess = _excess(case, voltage)
-        slopes, volts = [], []
-        for k, device in enumerate(devices):
-            shift = np.where(self._centre[:, k] + 0.5 > device.highest, -0.5, 0.5)
-            moved = case.at(self._centre + shift[:, None] * (np.arange(len(devices)) == k))
-            there = replay(moved, dispatch, np.nan_to_num(voltage, nan=1.0), strict=False)
-            slopes.append((_excess(moved, there) - self._excess) / shift[:, None])
-            limit = case.limits[0]
-            volts.append(np.nan_to_num(limit.value(there) - limit.value(voltage)) / shift[:, None])
-        self._slopes = np.array(slopes, np.float32)  # (devices, steps, sides)
-        by_step = np.transpose(volts, (1, 0, 2))
-        metric = by_step @ by_step.transpose(0, 2, 1) / max(by_step.shape[2], 1)
-        # Some weight on each position itself keeps two devices from cancelling far from the centre.
-        own = np.einsum("tkk->tk", metric)
-        own += 0.3 * own + 1e-3 * own.mean() + 1e-12
-        self.metric = metric / own.mean()  # (steps, devices, devices)
+        excess, slopes = _excess(case, voltage), []
+        for nudge in NUDGE * np.eye(len(case.feeder.devices)):
+            moved = case.at(case.positions + nudge)
+            there = _excess(moved, replay(moved, dispatch, voltage, strict=False))
+            slopes.append(np.where(there > FAR_INSIDE, there - excess, 0) / NUDGE)
+        self._excess, self._slopes = excess + LINEAR_ERROR, np.array(slopes)
+
+    def after(self, shift: np.ndarray, device: int, change: np.ndarray) -> np.ndarray:
+        """The sum of breaches with all devices shifted, and one changed by (steps, choices)."""
+        excess = self._excess + np.einsum("tk,kts->ts", shift, self._slopes)
+        changed = excess[:, None] + change[..., None] * self._slopes[device][:, None]
+        return changed.clip(0).sum(axis=2)
+
+
+class Rounding:
+    """Distance is measured in the limited voltages, so that a regulator makes up for the rounding
+    of one in series with it."""
+
+    def __init__(self, case: Case) -> None:
+        assert case.positions is not None
+        self._case, count = case, len(case.feeder.devices)
+        step = np.argsort(case.load_va.real.sum(axis=1))[(case.steps - 1) // 2]
+        positions = case.positions[step] + np.eye(count + 1, count) * NUDGE
+        load_va = np.tile(case.load_va[step], (count + 1, 1))
+        voltage = power_flow(case.feeder, load_va, positions=positions, strict=False)
+        pu = np.abs(case.limited.across(voltage)) / case.limited.nominal_v
+        slopes = np.nan_to_num(pu[:-1] - pu[-1])
+        metric = slopes @ slopes.T
+        own = metric.diagonal()
+        metric = metric + np.diag(OWN_WEIGHT * own + 1e-3 * own.mean() + 1e-12)
+        self.metric = metric / metric.diagonal().mean()  # (devices, devices), in squared positions
 
     def nearest(
         self,
+        centre: np.ndarray,
         moves: np.ndarray,
-        breach_price: float = 0.0,
         move_price: float = 0.0,
-        margin: float = 0.0,
+        breaches: Breaches | None = None,
     ) -> np.ndarray:
         """One device at a time, each given the others, until none changes."""
-        case, centre = self._case, self._centre
-        start, positions = case.initial_positions.round(), centre.copy()
-        excess = self._excess + margin
+        case, positions = self._case, centre.copy()
+        start = case.initial_positions.round()
         for _ in range(SWEEPS):
             before = positions.copy()
-            for k in np.argsort(-np.einsum("tkk->k", self.metric), kind="stable"):
-                device = case.feeder.devices[k]
-                options = np.c_[
-                    np.floor(centre[:, k, None]) + NEARBY, np.full(len(centre), start[k])
-                ]
+            for k in np.argsort(-self.metric.diagonal(), kind="stable"):
+                device, held = case.feeder.devices[k], np.full(len(centre), start[k])
+                options = np.c_[np.floor(centre[:, k, None]) + NEARBY, held]
                 options = options.clip(device.lowest, device.highest)
                 change = options - positions[:, k, None]
-                pull = np.einsum("tj,tj->t", self.metric[:, k], positions - centre)
-                cost = change * (2 * pull[:, None] + change * self.metric[:, k, k, None])
-                if breach_price:
-                    after = excess[:, None] + change[..., None] * self._slopes[k][:, None]
-                    cost += breach_price * after.clip(0).sum(axis=2)
+                pull = (positions - centre) @ self.metric[k]
+                cost = change * (2 * pull[:, None] + change * self.metric[k, k])
+                if breaches is not None:
+                    cost += BREACH_PRICE * breaches.after(positions - centre, k, change)
                 path = cheapest_path(options, cost, start[k], moves[k], move_price)
-                path = options[:, -1] if path is None else path
-                excess += (path - positions[:, k])[:, None] * self._slopes[k]
-                positions[:, k] = path
+                positions[:, k] = options[:, -1] if path is None else path
             if (positions == before).all():
                 break
         return positions + 0.0
@@ -109,4 +117,4 @@ class Rounding:
 def _excess(case: Case, voltage: np.ndarray) -> np.ndarray:
     """(steps, sides of all limits). A side that is absent, or has no power flow, is far inside."""
     sides = np.concatenate([side for limit in case.limits for side in limit.excess(voltage)], 1)
-    return np.nan_to_num(sides, nan=-1e3, neginf=-1e3)
+    return np.nan_to_num(sides, nan=FAR_INSIDE, neginf=FAR_INSIDE)
