@@ -60,6 +60,13 @@ def test_a_dispatch_for_frozen_taps_is_replayed_live(tmp_path, holds):
     assert ("also hold with them live" in printed) == holds
 
 
+def test_a_control_that_cannot_be_followed_leaves_the_claim_qualified(tmp_path):
+    twice = "new regcontrol.other transformer=reg winding=2 vreg=120 band=30 ptratio=20"
+    result, printed, _ = told(make_case(tmp_path, REGULATED + twice))
+    assert result.baseline_controls == "frozen" and "Every limit holds" not in printed
+    assert re.search(r"not checked with the feeder's controls live: regcontrol\.reg", printed)
+
+
 def test_controls_that_are_off_stay_off(tmp_path):
     case = make_case(tmp_path, REGULATED + "set controlmode=off", voltage_min_pu=0.9)
     result, printed, _ = told(case)

@@ -161,6 +161,15 @@ def test_the_inverters_limits_are_what_opendss_lets_them_give(tmp_path):
     assert result.status in ("optimal", "feasible")
 
 
+@pytest.mark.parametrize(("kw", "soc_min"), [(50, 0.3), (6000, 0.1)])
+def test_a_battery_below_its_reserve_regains_it_if_the_feeder_allows(tmp_path, kw, soc_min):
+    sizes = f"kva={kw} kwrated={kw} kwhrated={4 * kw} %stored=10 %reserve=30"
+    case, _ = start(tmp_path, f"new storage.s bus1=end kv=4.16 {sizes}")
+    result = solve(case.with_settings(horizon_steps=3, proof="quick"))
+    assert case.units.soc_min.tolist() == [soc_min] and result.status in ("optimal", "feasible")
+    assert result.soc_kwh[-1] >= soc_min * 4 * kw - 1e-3
+
+
 def test_controls_are_live_where_the_file_has_them_on(tmp_path):
     case, notes = start(tmp_path, REGULATOR)
     assert (case.controls, case.settings.thermal_limits) == ("automatic", "ratings")

@@ -3,7 +3,7 @@
 import json
 import os
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from derdispatch.files.feeders.opendss import read_feeder
 from derdispatch.files.folder import write_new_files
 from derdispatch.files.tables.profiles import build_profiles
 from derdispatch.files.tables.units import PHASES, RATINGS, UNITS_LAYOUT, build_units
+from derdispatch.model.breaches import violation
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.feeder import GROUND, Feeder
@@ -23,6 +24,7 @@ from derdispatch.model.grounding import Grounding
 from derdispatch.model.powerflow import replay
 from derdispatch.model.settings import OBJECTIVE_UNITS, Settings
 from derdispatch.planning.controls import has_live_controls, unfollowed
+from derdispatch.planning.outcomes import Field
 from derdispatch.plants.live import replay_live
 from derdispatch.spelling.names import listing
 
@@ -125,6 +127,12 @@ def init_case(
     case = Case(feeder, units, series, Settings(horizon_steps=steps))
     controls, voltage, control_notes = _idle_run(case)
     by_bus, voltage_notes = _voltage_limits(case, voltage)
+    written = case.but(controls=controls, thermal_limits="ratings", voltage_limits_by_bus=by_bus)
+    if not _can_recover(written):
+        ders["soc_min"] = np.minimum(ders["soc_min"], ders["soc_initial"])
+        survey.notes.append(
+            "Charging up to the reserve would break a limit, so soc_min is the starting charge."
+        )
     folder, names = Path(folder), list(OBJECTIVE_UNITS)
     spans = (f"\n  {_quoted(bus)}: [{low:g}, {high:g}]" for bus, (low, high) in by_bus.items())
     text = TEMPLATE.format(
@@ -221,6 +229,21 @@ def _voltage_limits(
             f" voltage_limits_by_bus ({len(by_bus):,} of {len(low):,}): {listing(by_bus)}."
         )
     return by_bus, notes
+
+
+def _can_recover(case: Case) -> bool:
+    """Whether the limits hold while the batteries that start below their reserve regain it."""
+    units = case.units
+    if not (below := units.soc_initial < units.soc_min).any():
+        return True
+    least = np.vstack([case.soc_initial_kwh, case.soc_limits_kwh[0]])
+    charge_kw = (
+        below * (least[1:] - case.retention * least[:-1]) / units.eta_charge / case.step_hours
+    )
+    with Field(case) as field:
+        charging = replace(Dispatch.idle(case), battery_kw=-charge_kw)
+        outcome = field.run(field.with_idle_positions(case), charging)
+    return not violation(outcome.case, outcome.voltage).any()
 
 
 def _rating_notes(feeder: Feeder) -> list[str]:

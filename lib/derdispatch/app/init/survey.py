@@ -23,7 +23,7 @@ DEFAULT_KVAR = (
     "With no kVA or kvarMax in the file, OpenDSS allows only 25 kvar, and so does ders.csv"
 )
 IDLING = "%IdlingkW is a constant loss. As self_discharge_per_hour it is exact only at full charge"
-BELOW_RESERVE = "These start below their %Reserve, and will be charged up to it"
+BELOW_RESERVE = "These start below their %Reserve"
 CURVES = "Efficiency and temperature curves are not applied"
 KVAR_WITH_KW = "Limits on kvar at low power (VarFollowInverter, %Pmin...) are not applied"
 STORAGE_DEFAULT_KVAR = 25.0

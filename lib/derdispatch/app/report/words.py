@@ -234,7 +234,11 @@ def _totals(facts: dict[str, Any], compared: list[Run]) -> dict[str, str]:
             "automatic": "live, as in the baselines",
             "optimised": "scheduled; live in the baselines",
         }.get(facts["settings"]["controls"], "frozen; live in the baselines")
-        if facts.get("live_replay") == "holds":
+        if facts.get("live_replay") == "holds" and facts["status"] == "infeasible":
+            rows["controls"] += (
+                ". With them live the network's limits hold: try 'controls: automatic'"
+            )
+        elif facts.get("live_replay") == "holds":
             rows["controls"] += ". The limits also hold with them live"
     return rows
 
