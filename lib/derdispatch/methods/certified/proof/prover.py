@@ -17,7 +17,7 @@ from derdispatch.methods.certified.proof.tight import allowed_gap, check_size, t
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 
-ROUNDING_MARGIN = 1e-7  # of the limits' multipliers: keeps rounding from proving infeasibility
+ROUNDING_MARGIN = 1e-7  # of the multipliers: keeps rounding from proving infeasibility
 
 
 class Prover:
@@ -49,7 +49,8 @@ class Prover:
             with np.errstate(all="ignore"):
                 horizon, costs = self._horizon(case), Costs(case, evidence.charge_price, None)
                 bounds = self._quick(horizon, costs, aimless) - margin
-                if bounds.sum() + costs.constant > 0:
+                stored = (np.abs(evidence.charge_price) * (1 + case.units.battery_kwh)).sum()
+                if bounds.sum() + costs.constant > ROUNDING_MARGIN * stored:
                     return True
                 # One step that no set-points can save is enough, whatever the batteries hold.
                 costs = Costs(case, np.zeros_like(evidence.charge_price), None)

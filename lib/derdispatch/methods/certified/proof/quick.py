@@ -86,7 +86,8 @@ def _bounds(
         least += (weight * limits.constant[steps]).sum(axis=1)
         return np.where(np.isfinite(least), least, -np.inf)
 
-    return value + _search(dip, case.steps, NEGLIGIBLE * np.abs(value).mean())
+    bounds = value + _search(dip, case.steps, NEGLIGIBLE * np.abs(value).mean())
+    return np.where(np.isfinite(bounds), bounds, -np.inf)
 
 
 class _NodeTerms:

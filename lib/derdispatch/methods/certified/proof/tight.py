@@ -19,7 +19,7 @@ WANTED_GAP = 1e-3  # of the objective
 LEAST_GAP = 1e-5  # of the steps' costs, where they cancel
 MAX_DEVICES = 200
 # Effort counts iterations, each weighted by the size of its matrices.
-EFFORT_PER_STEP, SMALL_SIZE = 200.0, 45
+EFFORT_PER_STEP, SMALL_SIZE = 250.0, 45
 WARM_GAP = 25  # later solves start from the last iterate whose gap was this many times the step's
 PROBE_STRENGTH, PROBE_RADIANS, FIRST_EDGE = 5.0, 0.02, 0.2
 PATIENCE = 0.8
@@ -71,7 +71,7 @@ def tightened(
         bounds[t] = steps[t].bound
 
     budget, gaps = EFFORT_PER_STEP * len(known), [(known - bounds).sum()]
-    while not is_done() and (spent := sum(step.effort for step in steps.values())) < budget:
+    while steps and not is_done() and (spent := sum(step.effort for step in steps.values())) < budget:
         t = max(steps, key=lambda t: steps[t].promise)
         has_stalled = len(gaps) > STALL_TURNS and gaps[-1] > STALL_SHARE * gaps[-1 - STALL_TURNS]
         if has_stalled or steps[t].promise <= 0 or not np.isfinite(gaps[-1]):
