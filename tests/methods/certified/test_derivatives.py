@@ -88,14 +88,16 @@ def test_both_power_flows_match_opendss_at_random_positions(tmp_path, seed):
     assert replay(case, Dispatch.idle(case)) == pytest.approx(expected, abs=2e-3)
 
 
-def test_a_floating_neutral(tmp_path):
-    case = make_case(tmp_path, FLOATING, profiles={"load": [0.3, 1.5]})
+@pytest.mark.parametrize("script", [FLOATING, FLOATING.replace("new reactor", "!")], ids=range(2))
+def test_a_floating_neutral(tmp_path, script):
+    case = make_case(tmp_path, script, profiles={"load": [0.3, 1.5]})
     expected = np.array([opendss_volts(case, step) for step in range(case.steps)])
     assert 1e3 * idle_state(case).voltage == pytest.approx(expected, abs=1e-4)
+    assert replay(case, Dispatch.idle(case)) == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.parametrize("share", [0.999, 1.001])
-def test_the_state_reaches_the_nose_of_the_voltage_curve(tmp_path, share):
+def test_both_power_flows_reach_the_nose_of_the_voltage_curve(tmp_path, share):
     script = """
     new circuit.r phases=1 bus1=head.1 basekv=1 pu=1 r1=0 x1=1e-9 r0=0 x0=1e-9
     new line.r bus1=head.1 bus2=end.1 phases=1 rmatrix=[1] xmatrix=[0] cmatrix=[0] length=1
@@ -107,9 +109,11 @@ def test_the_state_reaches_the_nose_of_the_voltage_curve(tmp_path, share):
     if share > 1:
         with pytest.raises(SolverError, match="no power flow at step 1"):
             problem.state(drawn, None, 1e-10)
+        assert np.isnan(replay(case, dispatch_of(drawn), strict=False)).all()
     else:
         across = problem.state(drawn, None, 1e-10).across
-        assert abs(across[0, 0]) == pytest.approx((1 + np.sqrt(1 - share)) / 2, rel=1e-6)
+        found = [across[0, 0], replay(case, dispatch_of(drawn))[0, -1] / 1e3]
+        assert np.abs(found) == pytest.approx((1 + np.sqrt(1 - share)) / 2, rel=1e-6)
 
 
 @pytest.mark.parametrize("objective", ["losses", "paper_losses", "energy_cost"])
@@ -209,3 +213,12 @@ def test_a_second_core_changes_no_digit(tmp_path, monkeypatch):
     monkeypatch.setattr(compiling, "THREAD_WORK", 0)
     assert (idle_state(case).voltage == alone).all()
     assert (gauss_newton(Problem(case, Circuit(case)), idle_state(case)) == hessian).all()
+
+
+def test_the_idle_power_flow_is_kept_for_its_own_loads_and_positions(tmp_path):
+    case = moving_case(tmp_path, 0)
+    variants = case, case.at(None), case.window(1).at(None), case.at(0 * case.positions)
+    for variant in 2 * variants:
+        expected = replay(variant, Dispatch.idle(variant))
+        assert variant.idle_voltage(variant.positions) == pytest.approx(expected)
+    assert case.idle_voltage(None) is case.idle_voltage(None)
