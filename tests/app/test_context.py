@@ -79,7 +79,7 @@ def test_scheduled_taps_are_counted_and_their_gap_is_kept_apart(tmp_path):
     result, printed, page = told(case.with_settings(max_tap_moves=20))
     moves = np.abs(np.diff(np.r_[result.initial_position, result.position[:, 0]])).sum()
     assert f"{moves:.0f} tap moves" in printed and result.opendss_replay == "agrees"
-    assert "as they are here, it is proven" in printed and "no proven bound over other" in printed
+    assert "as they are here, it is proven" in printed and "no proven bound over all" in printed
     assert "Gap at these positions" in page
 
 

@@ -124,7 +124,7 @@ def _measures(run: _Run) -> dict[str, xr.DataArray]:
         "highest_voltage_pu": _series(pu.max(axis=1), "pu"),
         "loading_percent": _loading(case, voltage),
         "breaks_voltage_limit": _series(broken[0], "1"),
-        "breaks_other_limit": _series(broken[1:].any(axis=0), "1"),
+        "breaks_other_limit": _series(broken[1:].sum(axis=0) > 0, "1"),
     }
     if case.profiles.price is not None:
         parts = bill(case, head, run.dispatch.battery_kw)

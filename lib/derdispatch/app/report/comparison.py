@@ -93,7 +93,7 @@ def _run(label: str, run: xr.Dataset, result: xr.Dataset) -> Run:
         cost = result.price.to_numpy() @ head + settings["throughput_cost_per_kwh"] * throughput
         cost *= hours
 
-    moves = None, None
+    moves: tuple[int | None, int | None] = None, None
     if "moves" in run:
         is_tap = run.device.str.startswith("regcontrol.")
         moves = int(run.moves[is_tap].sum()), int(run.moves[~is_tap].sum())

@@ -128,8 +128,8 @@ def _one_horizon(facts: dict[str, Any], has_dispatch: bool) -> tuple[str, str]:
         )
 
     holds, gap = _holds(facts, "hold"), facts["gap_percent"]
-    held_gap = facts.get("gap_at_these_positions_percent")
-    moving = facts["settings"]["controls"] in ("automatic", "optimised") and held_gap is not None
+    held_gap: Any = facts.get("gap_at_these_positions_percent")
+    moving = held_gap is not None
     sentences = [f"{holds}."]
     if gap is not None and moving:
         sentences.append(f"Over all positions of the taps and capacitors, it {proven(gap)}.")
@@ -142,10 +142,8 @@ def _one_horizon(facts: dict[str, Any], has_dispatch: bool) -> tuple[str, str]:
             sentences.append(
                 f"With the taps and capacitors as they are here, it {proven(held_gap)}."
             )
-        scope = " over other positions" if moving else ""
-        sentences.append(
-            f"There is no proven bound{scope}: {facts['no_bound_reason'].rstrip('.')}."
-        )
+        scope, reason = " over all positions" * moving, facts["no_bound_reason"].rstrip(".")
+        sentences.append(f"There is no proven bound{scope}: {reason}.")
     return facts["status"].capitalize(), " ".join(sentences)
 
 
