@@ -23,7 +23,7 @@ EFFORT_PER_STEP, SMALL_SIZE = 250.0, 45
 WARM_GAP = 25  # later solves start from the last iterate whose gap was this many times the step's
 PROBE_STRENGTH, PROBE_RADIANS, FIRST_EDGE = 5.0, 0.02, 0.2
 PATIENCE = 0.8
-STALL_TURNS, STALL_SHARE = 30, 0.95  # it ends when so many turns leave more than this of the gap
+STALLS = (10, 0.99), (30, 0.95)  # it ends when so many turns leave more than this of the gap
 
 
 def check_size(horizon: Horizon, ports: int = 0) -> None:
@@ -73,7 +73,7 @@ def tightened(
     budget, gaps = EFFORT_PER_STEP * len(known), [(known - bounds).sum()]
     while steps and not is_done() and (spent := sum(step.effort for step in steps.values())) < budget:
         t = max(steps, key=lambda t: steps[t].promise)
-        has_stalled = len(gaps) > STALL_TURNS and gaps[-1] > STALL_SHARE * gaps[-1 - STALL_TURNS]
+        has_stalled = any(len(gaps) > n and gaps[-1] > left * gaps[-1 - n] for n, left in STALLS)
         if has_stalled or steps[t].promise <= 0 or not np.isfinite(gaps[-1]):
             break
         progress.report(stage, f"gap {gaps[-1]:.4g}, with {spent / budget:.0%} of the effort spent")
