@@ -9,12 +9,13 @@ from derdispatch.model.breaches import moves
 from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch, Solution
 from derdispatch.model.objectives import head_kw, objective_value
-from derdispatch.planning.controls.rounding import Breaches, Rounding, cheapest_path
+from derdispatch.planning.controls.repair import least_breaching
+from derdispatch.planning.controls.rounding import Rounding, cheapest_path
 from derdispatch.planning.controls.trials import Trial, Trials
 
 CLOSE_ENOUGH = 1e-3  # to the objective at continuous positions, as a share of it
-FEW_POSITIONS = 8  # over all steps and devices: their neighbours are tried however close it is
-REPAIRS = 4
+FEW_POSITIONS = 8  # over all steps and devices: their neighbours are always tried
+REPAIRS = 3
 NEIGHBOURS = 2
 BREACH_PRICE = 1e5  # in whole objectives, for each unit of excess
 
@@ -38,8 +39,12 @@ def schedule_devices(trials: Trials) -> None:
     _try(trials, rounding.nearest(centre, allowed))
     if trials.best is None:
         _try(trials, _held(case))
-    _repair(trials, rounding, allowed)
-    if trials.best is not None and not _is_close(trials.best, relaxed):
+    # Where the rounding broke a limit, so do most of its neighbours, and such solves are slow.
+    has_room = trials.holds
+    _repair(trials, centre, allowed)
+    if (best := trials.best) is None:
+        return
+    if centre.size <= FEW_POSITIONS or (has_room and not _is_close(best, relaxed)):
         _improve(trials, centre, rounding, allowed)
 
 
@@ -59,15 +64,13 @@ def _is_allowed(case: Case, positions: np.ndarray) -> bool:
     return bool(within and (positions == positions.round()).all())
 
 
-def _repair(trials: Trials, rounding: Rounding, allowed: np.ndarray) -> None:
+def _repair(trials: Trials, centre: np.ndarray, allowed: np.ndarray) -> None:
     """Where the units could not make up for the rounding, move the devices to suit the units."""
     for _ in range(REPAIRS):
         best = trials.best
         if best is None or best.holds or trials.must_stop:
             return
-        assert best.solution.dispatch is not None
-        breaches = Breaches(best.case, best.solution.dispatch, best.voltage)
-        positions = rounding.nearest(best.positions, allowed, breaches=breaches)
+        positions = least_breaching(best, centre, allowed)
         if (positions == best.positions).all():
             return
         _try(trials, positions)
@@ -79,8 +82,7 @@ def _is_close(best: Trial, relaxed: Solution) -> bool:
     if relaxed.dispatch is None or relaxed.voltage is None or relaxed.infeasible:
         return False
     ideal = objective_value(best.case.at(relaxed.positions), relaxed.dispatch, relaxed.voltage)
-    close = best.value - ideal <= CLOSE_ENOUGH * abs(ideal)
-    return best.holds and close and best.positions.size > FEW_POSITIONS
+    return best.value - ideal <= CLOSE_ENOUGH * abs(ideal)
 
 
 def _improve(trials: Trials, centre: np.ndarray, rounding: Rounding, allowed: np.ndarray) -> None:

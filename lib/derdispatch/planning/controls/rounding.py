@@ -3,15 +3,11 @@
 import numpy as np
 
 from derdispatch.model.case import Case
-from derdispatch.model.dispatch import Dispatch
-from derdispatch.model.powerflow import power_flow, replay
+from derdispatch.model.powerflow import power_flow
 
 SWEEPS = 4
 NUDGE = 0.25  # of a position, for a finite difference
 OWN_WEIGHT = 0.3  # keeps two devices from cancelling each other far from the centre
-BREACH_PRICE = 1e5  # in squared positions, for each unit of excess
-LINEAR_ERROR = 2e-4  # of the excess
-FAR_INSIDE = -1e3
 NEARBY = np.arange(-2, 4)  # around the position below the continuous one
 NEEDLESS_MOVE = 1e-9  # as a share of the costs' spread: it only breaks ties
 
@@ -49,25 +45,6 @@ def cheapest_path(
     return options[np.arange(len(options)), path[::-1]]
 
 
-class Breaches:
-    """The limits' excess as a linear function of the positions, with the units held still."""
-
-    def __init__(self, case: Case, dispatch: Dispatch, voltage: np.ndarray) -> None:
-        assert case.positions is not None
-        excess, slopes = _excess(case, voltage), []
-        for nudge in NUDGE * np.eye(len(case.feeder.devices)):
-            moved = case.at(case.positions + nudge)
-            there = _excess(moved, replay(moved, dispatch, voltage, strict=False))
-            slopes.append(np.where(there > FAR_INSIDE, there - excess, 0) / NUDGE)
-        self._excess, self._slopes = excess + LINEAR_ERROR, np.array(slopes)
-
-    def after(self, shift: np.ndarray, device: int, change: np.ndarray) -> np.ndarray:
-        """The sum of breaches with all devices shifted, and one changed by (steps, choices)."""
-        excess = self._excess + np.einsum("tk,kts->ts", shift, self._slopes)
-        changed = excess[:, None] + change[..., None] * self._slopes[device][:, None]
-        return changed.clip(0).sum(axis=2)
-
-
 class Rounding:
     """Distance is measured in the limited voltages, so that a regulator makes up for the rounding
     of one in series with it."""
@@ -86,13 +63,7 @@ class Rounding:
         metric = metric + np.diag(OWN_WEIGHT * own + 1e-3 * own.mean() + 1e-12)
         self.metric = metric / metric.diagonal().mean()  # (devices, devices), in squared positions
 
-    def nearest(
-        self,
-        centre: np.ndarray,
-        moves: np.ndarray,
-        move_price: float = 0.0,
-        breaches: Breaches | None = None,
-    ) -> np.ndarray:
+    def nearest(self, centre: np.ndarray, moves: np.ndarray, move_price: float = 0.0) -> np.ndarray:
         """One device at a time, each given the others, until none changes."""
         case, positions = self._case, centre.copy()
         start = case.initial_positions.round()
@@ -105,16 +76,8 @@ class Rounding:
                 change = options - positions[:, k, None]
                 pull = (positions - centre) @ self.metric[k]
                 cost = change * (2 * pull[:, None] + change * self.metric[k, k])
-                if breaches is not None:
-                    cost += BREACH_PRICE * breaches.after(positions - centre, k, change)
                 path = cheapest_path(options, cost, start[k], moves[k], move_price)
                 positions[:, k] = options[:, -1] if path is None else path
             if (positions == before).all():
                 break
         return positions + 0.0
-
-
-def _excess(case: Case, voltage: np.ndarray) -> np.ndarray:
-    """(steps, sides of all limits). A side that is absent, or has no power flow, is far inside."""
-    sides = np.concatenate([side for limit in case.limits for side in limit.excess(voltage)], 1)
-    return np.nan_to_num(sides, nan=FAR_INSIDE, neginf=FAR_INSIDE)
