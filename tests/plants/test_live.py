@@ -70,7 +70,8 @@ def test_hunting_is_named_and_the_next_step_is_sound(tmp_path):
 
 
 def test_a_step_with_no_power_flow_does_not_spoil_the_next(tmp_path):
-    case = make_case(tmp_path, FEEDERS["ganged"], [unit()], {"load": [1.0, 60.0, 1.0]})
-    found = replay_live(case, Dispatch.idle(case), strict=False)
+    case = make_case(tmp_path, FEEDERS["ganged"], [unit()], {"load": [1.0, 1.0, 1.0]})
+    collapsing = replace(Dispatch.idle(case), battery_kw=np.array([[0], [-5e3], [0]]))
+    found = replay_live(case, collapsing, strict=False)
     assert list(found.problems) == [1] and np.isnan(found.voltage[1]).all()
     assert found.voltage[2] == pytest.approx(found.voltage[0], abs=1e-4)

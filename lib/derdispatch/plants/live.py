@@ -128,7 +128,7 @@ class LiveFeeder:
     def _step(self, case: Case, step: int, kva: np.ndarray, start: np.ndarray | None) -> LiveStep:
         self._used = True
         if start is not None:
-            for k in np.flatnonzero(start != self._positions):
+            for k in np.flatnonzero(start != self._positions).tolist():
                 move(self._engine, self._feeder.devices[k], start[k])
             self._positions = np.array(start, float)
         self._set_loads(case, case.start + step)

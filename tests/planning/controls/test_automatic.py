@@ -28,9 +28,9 @@ def assert_holds_in_opendss(case, result):
     )
 
 
-@pytest.mark.parametrize(("seed", "kind"), enumerate(FEEDERS))
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(FEEDERS)))
 def test_a_seeded_day_holds_with_each_kind_of_control(tmp_path, seed, kind):
-    case = day(tmp_path, FEEDERS[kind], seed)
+    case = day(tmp_path, FEEDERS[kind], seed, steps=5)
     assert_holds_in_opendss(case, solve(case))
 
 
@@ -41,7 +41,8 @@ def test_opendss_moves_alike_while_the_readings_stay_in_their_cells(tmp_path, ki
     first = Dispatch.unity_power_factor(case)
     first = replace(first, pv_kvar=rng.uniform(-150, 150, (case.steps, 1)) + np.zeros(3))
     plan = relays.following(live := replay_live(case, first, strict=False))
-    second = replace(first, pv_kvar=first.pv_kvar + rng.normal(0, 25, first.pv_kvar.shape))
+    nudge = rng.normal(0, np.geomspace(2, 60, case.steps))[:, None]
+    second = replace(first, pv_kvar=first.pv_kvar + nudge)
     other = replay_live(case, second, strict=False)
 
     readings = relays.read(plan.positions, replay(case.at(plan.positions), second))

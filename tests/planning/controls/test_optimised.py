@@ -106,5 +106,5 @@ def test_too_few_moves_are_infeasible_but_not_proven(tmp_path):
     case = day(tmp_path, FEEDERS["ganged"], controls="optimised", max_tap_moves=1, **limits)
     result = solve(case)
     assert result.attrs["status"] == "infeasible" and not result.attrs["infeasibility_proven"]
-    assert result.position.min() == case.initial_positions - 1
+    assert result.position.min() == case.initial_positions[0] - 1
     assert solve(case.but(max_tap_moves=12)).attrs["status"] == "feasible"

@@ -1,7 +1,7 @@
 """`controls: automatic`: steer the feeder's own controls, and let OpenDSS say where they go."""
 
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, finalize
 
 import numpy as np
 
@@ -37,10 +37,11 @@ def follow_controls(trials: Trials) -> None:
     case, kept = trials.case, _kept.get(trials.method)
     if kept is None or kept.case.feeder is not case.feeder or kept.case.units is not case.units:
         kept = _kept[trials.method] = _Kept(case, LiveFeeder(case), Relays(case.feeder))
+        finalize(kept, kept.live.close)
     search = _Search(trials, kept.live, kept.relays)
-    known = kept.plan is not None and kept.case.rows == case.rows and trials.start is not None
-    if known and kept.plan is not None and np.array_equal(kept.plan.positions, trials.start):
-        search.refine(kept.plan)
+    last, start = kept.plan if kept.case.rows == case.rows else None, trials.start
+    if last is not None and start is not None and np.array_equal(last.positions, start):
+        search.refine(last)
     if not trials.holds and not trials.must_stop:
         search.explore()
     kept.case, kept.plan = case, search.best_plan

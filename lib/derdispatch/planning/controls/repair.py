@@ -42,7 +42,7 @@ def least_breaching(trial: Trial, centre: np.ndarray, moves: np.ndarray) -> np.n
 
 
 def _linearised(trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-    """Each side's excess, (steps, sides), and its rise for each position, (steps, sides, devices)."""
+    """The excess, (steps, sides), and its rise for each position, (steps, sides, devices)."""
     dispatch = trial.solution.dispatch
     assert dispatch is not None
     excess, slopes = _excess(trial.case, trial.voltage), []
