@@ -37,7 +37,7 @@ class Matrix:
 
     def __init__(self, feeder: Feeder, parts: Sequence[Stepwise], scale: float = 1.0) -> None:
         base = sparse.vstack([p.base for p in parts], "csr") if len(parts) > 1 else parts[0].base
-        self.shape = base.shape
+        self.shape, self._work = base.shape, lanes.empty(base.shape[1], 2)
         self.base = Compressed(
             base.indptr.astype(INDEX), base.indices.astype(INDEX), base.data.astype(complex) * scale
         )
@@ -70,7 +70,7 @@ class Matrix:
         """`centred` is for a square matrix whose rows nearly sum to zero: across a switch of 1e7
         siemens, products of whole voltages would leave watts of rounding noise."""
         result = np.empty((len(x), self.shape[0]), complex)
-        _multiply(self.base, self.moved, dense(x), centred, lanes.empty(self.shape[1], 2), result)
+        _multiply(self.base, self.moved, dense(x), centred, self._work, result)
         return result
 
     def add_adjoint(self, y: np.ndarray, total: np.ndarray) -> None:
@@ -80,7 +80,8 @@ class Matrix:
 
 def dense(x: np.ndarray, kind: type = complex) -> np.ndarray:
     """The one type of array that the loops are compiled for."""
-    return np.require(x, kind, ["C", "W"])
+    x = np.ascontiguousarray(x, kind)
+    return x if x.flags.writeable else x.copy()
 
 
 def entries(row: np.ndarray | list, column: np.ndarray | list, value: np.ndarray) -> Entries:

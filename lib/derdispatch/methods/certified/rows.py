@@ -18,7 +18,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from derdispatch.methods.certified.matrix import Matrix
+from derdispatch.methods.certified.compiling import compiled, load
+from derdispatch.methods.certified.matrix import TABLE, Matrix, dense
 from derdispatch.model.case import Case
 from derdispatch.model.limits import Flow, Head, Limit, Magnitude, head_limit
 from derdispatch.model.network import Stepwise
@@ -92,24 +93,16 @@ class Rows:
         if self.first_line < self.first_head:
             quantity = quantity.copy()
             quantity[:, self.line_voltage] *= probed[:, self.line_current].conj()
-        measured = np.empty((len(voltage), quantity.shape[1] + 1))
-        np.add(quantity.real**2, quantity.imag**2, out=measured[:, :-1])
-        head = np.vecdot(probed[:, self.source_current], probed[:, self.source_voltage])
-        measured[:, -1] = head.real
-        excess = measured.take(self.quantity, axis=1)
-        excess *= self.factor
-        excess -= self._offset
+        head = np.vecdot(probed[:, self.source_current], probed[:, self.source_voltage]).real.copy()
+        excess = np.empty(self.factor.shape)
+        _measure(dense(quantity), head, self.quantity, self.factor, self._offset, excess)
         return RowValues(probed, quantity, excess, self._bend)
 
     def probe_pull(self, values: RowValues, multiplier: np.ndarray) -> np.ndarray:
         """Twice the derivative of  sum(multiplier * g)  by the probes' conjugates."""
         probed, pull = values.probed, np.zeros(values.probed.shape, complex)
-        step, row = np.divmod(
-            np.flatnonzero(multiplier[:, : self.first_head] != 0), self.first_head
-        )
-        place = step, self.quantity[row]
-        weight = 2 * multiplier[step, row] * self.factor[step, row]
-        np.add.at(pull, place, weight * values.quantity[place])
+        given = dense(values.quantity), self.quantity[: self.first_head], self.factor
+        _pull(*given, dense(multiplier, float), pull)
         pull[:, self.line_current] = (
             pull[:, self.line_voltage].conj() * probed[:, self.line_voltage]
         )
@@ -178,6 +171,44 @@ class Rows:
         self.factor = np.ascontiguousarray(sign / (scale * np.where(squared, 2 * side, 1)))
         self._offset = np.where(self.present, sign * side / (scale * (1 + squared)), 1).copy()
         self._bend = self.factor * (2 * scale**2 * squared)
+
+
+@compiled
+def _measure(
+    quantity: np.ndarray,
+    head: np.ndarray,
+    which: np.ndarray,
+    factor: np.ndarray,
+    offset: np.ndarray,
+    excess: np.ndarray,
+) -> None:
+    for t in range(len(excess)):
+        for row in range(len(which)):
+            measured = head[t]
+            if which[row] < quantity.shape[1]:
+                q = quantity[t, which[row]]
+                measured = q.real * q.real + q.imag * q.imag
+            excess[t, row] = factor[t, row] * measured - offset[t, row]
+
+
+@compiled
+def _pull(
+    quantity: np.ndarray,
+    which: np.ndarray,
+    factor: np.ndarray,
+    multiplier: np.ndarray,
+    pull: np.ndarray,
+) -> None:
+    for t in range(len(pull)):
+        for row in range(len(which)):
+            if multiplier[t, row] != 0:
+                weight = 2 * multiplier[t, row] * factor[t, row]
+                pull[t, which[row]] += weight * quantity[t, which[row]]
+
+
+_WHICH, _REALS = np.zeros(0, np.int64), np.zeros((0, 0))
+load(_measure, TABLE, np.zeros(0), _WHICH, _REALS, _REALS, _REALS)
+load(_pull, TABLE, _WHICH, _REALS, _REALS, TABLE)
 
 
 def _sides(limit: Limit) -> np.ndarray:
