@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from derdispatch.methods.certified import cones
-from derdispatch.methods.certified.elastic import ElasticRows, barrier_weight
+from derdispatch.methods.certified.elastic import ElasticRows
 from derdispatch.methods.certified.fleet import Fleet
 from derdispatch.methods.certified.iterate import Outcome, Point
 from derdispatch.methods.certified.levels import Levels
@@ -69,7 +69,7 @@ class Model:
         target = max(barrier * np.clip(fall, 0, 1) ** 3, min(MOST_RISE * barrier, floor))
 
         products = np.full(len(point.slack), target)
-        point.rows(products)[...] *= barrier_weight(point.watched.shape[1])
+        point.rows(products)[...] *= point.row_weight
         weight, on_discs = point.spread((way.lengths / SOUND_PREDICTOR).clip(max=1) ** 2)
         aim = (products - weight * move.slack * move.dual) / point.slack
         disc_aim = self.scaling.aim(target, on_discs * way.discs, (move.disc_head, move.disc_tail))

@@ -15,11 +15,11 @@ from derdispatch.methods.certified.problem import Problem
 from derdispatch.methods.certified.rows import RowValues
 from derdispatch.model.limits import excused
 
-BREACH_PRICE = 1e4  # for each pu and each kVA of the fleet: far above what a limit can be worth
+BREACH_PRICE = 300.0  # for each pu and each kVA of the fleet; raised where that proves too low
 UNEXCUSED = 1e3  # so much dearer is a side that holds with every unit off
-STRAY_SHARE = 3e-4  # of that price: about what a binding limit is worth
-ROW_BARRIERS = 16
+STRAY_PRICE = 3.0  # about what a binding limit is worth
 FEWEST_WATCHED, MOST_AT_FIRST = 24, 48
+PLAINLY_BROKEN_PU = 1e-4  # by how much exactly does not matter
 FIRST_ROOM_PU = 0.01
 NEAR_PU, LOYALTY_PU = 0.004, 0.001
 # Currents and powers range over much more of their scale than voltages do.
@@ -44,10 +44,11 @@ class RowErrors:
 class Watch:
     """Which rows the loop must know of, and what breaking each costs."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, strictness: float = 1.0) -> None:
         self.problem, rows, case = problem, problem.rows, problem.case
         units = case.units
-        self.breach_price = BREACH_PRICE * max((units.pv_kva + units.battery_kva).sum(), 1.0)
+        self.rating = max((units.pv_kva + units.battery_kva).sum(), 1.0)
+        self.breach_price = strictness * BREACH_PRICE * self.rating
         spreads = [
             np.full((2, case.steps, len(limit)), SPREADS.get(limit.name, 1.0))
             for limit in case.limits
@@ -113,9 +114,10 @@ class Watch:
         # A tariff's row that is paid for also strays where it has crossed to the free side.
         unpaid = np.maximum(beyond, (-beyond - slack[0]) * ~is_slack).clip(0) * price * ~is_limit
         worst = (unmet / self.spread)[:, :limits].max(axis=1, initial=0)
-        stray = worst * (STRAY_SHARE * self.breach_price) + unpaid.sum(axis=1)
+        stray = worst * (STRAY_PRICE * self.rating) + unpaid.sum(axis=1)
         gap = np.vdot(dual[0], np.abs(beyond)) + np.vdot(np.abs(price - dual[0]), slack[1])
         gap += np.vdot(price * ~is_limit, beyond.clip(0))
+        unmet[steps, watched] = beyond * (slack[1] < PLAINLY_BROKEN_PU)
         error, penalty = unmet[:, :limits].max(axis=1), np.vdot(dual[0] * is_limit, slack[1])
         return RowErrors(own, price, worth, bend * worth, multiplier, error, stray, gap, penalty)
 
@@ -169,7 +171,6 @@ class Watch:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Central slacks and duals for rows that were not watched, no nearer than `room`."""
         g, price = (pick(x, watched) for x in (excess, self.price))
-        barrier *= barrier_weight(watched.shape[1])
         dual = np.minimum(barrier / (np.abs(g) + room * self.spread[watched]), price / 2)
         soft = (watched >= self.problem.rows.limit_count) | (
             yielding & (price <= self.breach_price)
@@ -180,11 +181,6 @@ class Watch:
 
 def pick(table: np.ndarray, watched: np.ndarray) -> np.ndarray:
     return table[np.arange(len(table))[:, None], watched]
-
-
-def barrier_weight(count: int) -> float:
-    """Many rows are near copies. At full weight their barriers would push a feeder to collapse."""
-    return min(1.0, ROW_BARRIERS / max(count, 1))
 
 
 def carry(

@@ -47,7 +47,7 @@ class Fleet:
 
     def __init__(self, case: Case, wear: float = 0.0, charging: np.ndarray | None = None) -> None:
         units, self.case, self.wear = case.units, case, wear
-        self.shape = case.steps, len(units)
+        self.shape, self.is_confined = (case.steps, len(units)), charging is not None
         self.pv_kva, self.battery_kva = units.pv_kva, units.battery_kva
         self.rating = self.pv_kva + self.battery_kva
         self.sun = _share(case.most_pv_kw, units.pv_kva)

@@ -9,15 +9,16 @@ from derdispatch import progress
 from derdispatch.errors import SolverError
 from derdispatch.methods.certified.curvature import gauss_newton
 from derdispatch.methods.certified.directions import Direction, Model
-from derdispatch.methods.certified.elastic import barrier_weight
 from derdispatch.methods.certified.iterate import ROW_TOLERANCE, Assessor, Outcome, Point
 
 STALLED_GAP = 3e-4  # the most that the tolerance gives way to
 CONCAVE_GAP = 2e-5  # where a step is not convex the bound is loose anyway
+ROUGH_GAP = 5e-3  # of the breaches: enough to prove them, and to choose each battery's direction
+CLEARLY_BROKEN = 0.03  # breaches worth this share of the cost need no finer tolerance
 REPORT_EVERY = 5
 # (gap, pu): with no row watched, one broken by this much ends the loop, as it would stay broken.
 HOPELESS = (0.3, 0.02), (0.01, 0.002), (1e-4, ROW_TOLERANCE)
-JAMMED, STRAIN, PATIENCE = 0.1, 3.0, 3
+JAMMED, STRAIN, UNUSUAL_SHARE, PATIENCE = 0.1, 3.0, 0.3, 2
 TO_BOUNDARY = 0.9, 0.995  # after a very short step, and a full one
 MAX_HALVINGS = 6
 DAMPING, DAMPING_DECAY = 10.0, 3.0  # the first is a multiple of the barrier
@@ -40,6 +41,7 @@ class InteriorPoint:
         self._is_concave = False
 
     def solve(self, now: Outcome, iterations: int) -> Outcome:
+        """Unless the point `yields`, it gives up as soon as the limits look out of reach."""
         stalls, best = 0, np.inf
         self._centre(now.point)
         for iteration in range(iterations + 1):
@@ -47,6 +49,10 @@ class InteriorPoint:
             # Rounding in the prices can hold the gap above the tolerance, which then gives way.
             stalls, best = (0, now.gap) if now.gap < 0.7 * best else (stalls + 1, best)
             enough = max(self.tolerance, CONCAVE_GAP * self._is_concave) * 2.0 ** max(stalls - 1, 0)
+            if now.point.yields and now.rows.penalty > CLEARLY_BROKEN * now.size:
+                enough = STALLED_GAP
+                if now.gap < ROUGH_GAP * now.rows.penalty / now.size and not self.fleet.is_confined:
+                    return replace(now, converged=True, iterations=iteration)  # repair goes on
             if now.gap <= max(min(enough, STALLED_GAP), self.tolerance):
                 if now.admissible:
                     return replace(now, converged=True, iterations=iteration)
@@ -58,14 +64,20 @@ class InteriorPoint:
                 progress.report(self.stage, f"iteration {iteration + 1}, gap {100 * now.gap:.2g} %")
             try:
                 way = self._step(now, iteration)
-                # An infeasible case: the multipliers pull far harder than the barrier, in vain.
-                strained = now.rows.gap > STRAIN * (now.point.slack @ now.point.dual)
-                if strained and iteration >= PATIENCE and way.primal.max() < JAMMED:
+                if iteration >= PATIENCE and way.primal.max() < JAMMED and self._is_strained(now):
                     break
                 now = self._advance(now, way)
             except (np.linalg.LinAlgError, SolverError):
                 break
         return replace(now, iterations=iteration)
+
+    def _is_strained(self, now: Outcome) -> bool:
+        """Whether the limits' multipliers pull far harder than the barrier, or than is usual."""
+        if now.point.yields or self.fleet.is_detached:
+            return False
+        dearest = now.multiplier[:, : now.problem.rows.limit_count].max()
+        unusual = dearest > UNUSUAL_SHARE * self.assessor.watch.breach_price
+        return unusual or now.rows.gap > STRAIN * (now.point.slack @ now.point.dual)
 
     def _is_hopeless(self, now: Outcome) -> bool:
         broken = now.rows.error.max() if self.assessor.hopeful else 0
@@ -120,7 +132,7 @@ class InteriorPoint:
         discs = self.fleet.discs(point.x)
         least = LEAST_PRODUCT * point.barrier(discs)[0]
         lacking = np.maximum(least / point.slack - point.dual, 0)
-        point.rows(lacking)[...] *= barrier_weight(point.watched.shape[1])
+        point.rows(lacking)[...] *= point.row_weight
         point.dual[:] += lacking
         room = 1 - (discs.real**2 + discs.imag**2)
         spare = point.disc_head**2 - (point.disc_tail.real**2 + point.disc_tail.imag**2)

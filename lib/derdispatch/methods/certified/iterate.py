@@ -13,7 +13,6 @@ from derdispatch.methods.certified.elastic import (
     FIRST_ROOM_PU,
     RowErrors,
     Watch,
-    barrier_weight,
     carry,
     pick,
 )
@@ -24,8 +23,8 @@ from derdispatch.methods.certified.rows import RowValues
 
 ROW_TOLERANCE = 2e-7  # pu
 ENERGY_TOLERANCE_KWH, LEVEL_TOLERANCE = 1e-6, 1e-6
+ROW_BARRIERS = 16
 SETTLED_GAP = 0.03  # from here on, every broken row is watched
-PENALTY_SHARE = 0.01  # of the breaches' price counts in the size that the gap is relative to
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +39,13 @@ class Point:
     disc_head: np.ndarray
     disc_tail: np.ndarray
     watched: np.ndarray  # (steps, rows): the limits that the loop knows of
+    yields: bool = False  # it set out to break some of them
+
+    @property
+    def row_weight(self) -> float:
+        """Many rows are near copies. At full weight their barriers would push a feeder to collapse,
+        but a row that may be broken needs its own to round off the corner in its price."""
+        return 1.0 if self.yields else min(1.0, ROW_BARRIERS / max(self.watched.shape[1], 1))
 
     @property
     def energy_price(self) -> np.ndarray:
@@ -71,6 +77,7 @@ class Point:
             self.disc_head + on_discs * move.disc_head,
             self.disc_tail + on_discs * move.disc_tail,
             self.watched,
+            self.yields,
         )
 
     def with_rows(self, watched: np.ndarray, slack: np.ndarray, dual: np.ndarray) -> "Point":
@@ -82,7 +89,7 @@ class Point:
         """The mean product of a slack and its dual, and how many there are, by weight."""
         products = self.slack @ self.dual + self.disc_head.sum()
         products += np.vdot(discs, self.disc_tail).real
-        lighter = 2 * self.watched.size * (1 - barrier_weight(self.watched.shape[1]))
+        lighter = 2 * self.watched.size * (1 - self.row_weight)
         count = len(self.slack) + len(discs) - lighter
         return float(products) / count, count
 
@@ -168,7 +175,7 @@ class Assessor:
         if problem.wear:
             value += problem.wear * float(np.sum(fleet.powers(x)))
         size = max(abs(value), np.abs(problem.weight[:, 0]) @ np.abs(state.losses))
-        size = max(size, PENALTY_SHARE * rows.penalty, 1e-9 * fleet.rating.sum() * len(x[0]), 1e-12)
+        size = max(size, rows.penalty, 1e-9 * fleet.rating.sum() * len(x[0]), 1e-12)
         admissible = bool(tolerance <= 1e-6 and balanced and rows.error.max() <= ROW_TOLERANCE)
         network = problem, state, values, rows, price, unit_price
         return Outcome(
@@ -191,8 +198,9 @@ class Assessor:
         if chosen is watched:
             return point
         barrier = point.barrier(self.fleet.discs(point.x))[0]
+        barrier *= replace(point, watched=chosen).row_weight
         room = FIRST_ROOM_PU * min(np.sqrt(last.gap), 1) if last else FIRST_ROOM_PU
-        fresh = self.watch.enter(excess, chosen, barrier, room)
+        fresh = self.watch.enter(excess, chosen, barrier, room, point.yields)
         old = slack, point.rows(point.dual)
         return point.with_rows(
             chosen, *(carry(a, watched, chosen, b) for a, b in zip(old, fresh, strict=True))

@@ -59,7 +59,7 @@ class Certified:
         answer, notes = relaxed, []
         if relaxed.outcome.converged:
             self._last = relaxed
-            answer = search.repair(relaxed) if relaxed.overfills else relaxed
+            answer = search.repair(relaxed)
         outcome, fleet = answer.outcome, answer.fleet
         common = Solution(
             NAME,

@@ -13,7 +13,7 @@ from derdispatch.methods.certified import start
 from derdispatch.methods.certified.elastic import Watch
 from derdispatch.methods.certified.escape import escape
 from derdispatch.methods.certified.fleet import CHARGE, DISCHARGE, Fleet
-from derdispatch.methods.certified.interior import InteriorPoint
+from derdispatch.methods.certified.interior import STALLED_GAP, InteriorPoint
 from derdispatch.methods.certified.iterate import ROW_TOLERANCE, Assessor, Outcome
 from derdispatch.methods.certified.levels import Levels
 from derdispatch.methods.certified.problem import Problem
@@ -29,6 +29,7 @@ GAP_TOLERANCE, REPAIR_TOLERANCE = 3e-6, 1e-5  # relative
 REPAIR_GAP = 5e-5  # a repair this close to the relaxation is not worth improving
 WORTH_REPAIRING, REPAIR_ROUNDS, SAME_BREACH = 5e-4, 4, 1e-5
 ESCAPES, ESCAPE_SHARE, ESCAPE_GAIN = 2, 0.0005, 1e-3
+STRICTER, CLEARLY, MARGINAL_LOSS = 100.0, 1.5, 0.2
 TRIMMED_SHARE = 0.05
 SALVAGE_TRIALS = 12
 
@@ -54,11 +55,6 @@ class Answer:
     def seed(self) -> start.Seed:
         return start.Seed.of(self.outcome, self.fleet)
 
-    @property
-    def overfills(self) -> bool:
-        """Whether it relies on charging and discharging at once to shed energy."""
-        return bool(self.fleet.overfilled(self.dispatch).any())
-
 
 class Search:
     def __init__(self, problem: Problem) -> None:
@@ -74,6 +70,10 @@ class Search:
             steps = np.minimum(np.arange(case.steps) + shift, last.fleet.case.steps - 1)
             seed = None if last.breach else last.seed.at(steps)
         answer = self._solve(fleet, "optimising", GAP_TOLERANCE, seed, NEXT_SHARE)
+        if answer.outcome.converged and answer.breach and self._may_be_too_cheap(answer):
+            self.watch, dearer = Watch(self.problem, STRICTER), answer.seed.dearer(STRICTER)
+            stricter = self._solve(fleet, "optimising", GAP_TOLERANCE, dearer, REPAIR_SHARE, True)
+            answer = stricter if stricter.outcome.converged else answer
         if case.is_trial or (seed and shift) or case.free_moves is not None:
             return answer
         for _ in range(ESCAPES):
@@ -87,14 +87,28 @@ class Search:
                 break
         return answer
 
+    def _may_be_too_cheap(self, answer: Answer) -> bool:
+        """Whether what the units can save at the broken steps might outweigh the breaches' price."""
+        problem, outcome = self.problem, answer.outcome
+        broken = outcome.values.excess[:, : problem.rows.limit_count].max(axis=1) > TOLERANCE
+        price = np.abs(problem.tariff).max() + problem.wear + MARGINAL_LOSS
+        price += self.watch.peak_price / problem.rows.head_scale
+        return outcome.rows.penalty < price * broken.sum() * self.watch.rating
+
     def repair(self, relaxed: Answer) -> Answer:
-        """Confine each battery to one direction at each step: the best of a few such choices."""
-        trimmed = self._trimmed(relaxed)
-        if trimmed and not _is_better(relaxed, trimmed, REPAIR_GAP):
-            return trimmed
+        """If the relaxation sheds energy by charging and discharging at once, confine each battery
+        to one direction at each step: the best of a few such choices."""
+        if relaxed.outcome.admissible and relaxed.outcome.gap <= STALLED_GAP:
+            if not relaxed.fleet.overfilled(relaxed.dispatch).any():
+                return relaxed
+            trimmed = self._trimmed(relaxed)
+            if trimmed and not _is_better(relaxed, trimmed, REPAIR_GAP):
+                return trimmed
         charge, discharge = relaxed.fleet.powers(relaxed.outcome.point.x)
         best = self._confined(charge > discharge, relaxed)
-        for attempt in range(REPAIR_ROUNDS):
+        # Where the limits are clearly out of reach, other directions would change little.
+        clearly = best.outcome.converged and best.breach < CLEARLY * relaxed.breach
+        for attempt in range(0 if clearly else REPAIR_ROUNDS):
             if progress.time_is_up() or not _is_better(relaxed, best, WORTH_REPAIRING):
                 break
             charging = _flipped(best, relaxed.fleet) if attempt else _alternating(relaxed)

@@ -1,6 +1,6 @@
 """Where the interior-point loop begins: at the centre, or near an earlier answer."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from derdispatch.methods.certified.fleet import SOC, SOC_LIMITS, Fleet
 from derdispatch.methods.certified.iterate import Assessor, Outcome, Point
 from derdispatch.methods.certified.rows import Rows
 
-YIELDING_PU, YIELDING_SHARE = 0.003, 0.1
-WARM_ROOM_PU, MOST_PRODUCT = 0.05, 10.0
+YIELDING_PU, YIELDING_SHARE = 0.003, 2.0
+WARM_ROOM_PU, MOST_PRODUCT = 0.05, 30.0
 
 
 def hopeful(assessor: Assessor) -> Outcome:
@@ -32,12 +32,18 @@ def yielding(assessor: Assessor) -> Outcome:
     watch, x, w = assessor.watch, assessor.fleet.centre(), assessor.levels.centre()
     problem, state = assessor.flow(x, w, None, 1e-6)
     excess = assessor.excess(problem.rows.at(state.voltage), w)
-    worst = excess[:, : problem.rows.limit_count].max(axis=1, initial=0)
-    barrier = watch.breach_price * max(YIELDING_PU, YIELDING_SHARE * worst.mean())
     count = int(1.2 * (excess / watch.spread > -NEAR_PU).sum(axis=1).max())
     watched = watch.foremost(excess / watch.spread, max(count, FEWEST_WATCHED))
-    rows = watch.enter(excess, watched, barrier, FIRST_ROOM_PU, yielding=True)
-    return assessor.assess(_central(assessor, x, w, barrier).with_rows(watched, *rows), None, state)
+
+    def centre(barrier: float) -> Outcome:
+        rows = watch.enter(excess, watched, barrier, FIRST_ROOM_PU, yielding=True)
+        point = replace(_central(assessor, x, w, barrier), yields=True).with_rows(watched, *rows)
+        return assessor.assess(point, None, state)
+
+    least = centre(watch.breach_price * YIELDING_PU)
+    barrier, count = least.point.barrier(assessor.fleet.discs(x))
+    needed = YIELDING_SHARE * least.gap * least.size / count
+    return centre(needed) if needed > barrier else least
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +75,10 @@ class Seed:
     def at(self, steps: np.ndarray) -> "Seed":
         return Seed(self.source, *(array[..., steps, :] for array in self.arrays))
 
+    def dearer(self, factor: float) -> "Seed":
+        x, *duals, excess = self.arrays
+        return Seed(self.source, *(x, *(factor * dual for dual in duals), excess))
+
     def with_steps(self, steps: np.ndarray, other: "Seed") -> "Seed":
         """Another's set-points at these steps. The stored energy and its price stay."""
         seed = Seed(self.source, *(array.copy() for array in self.arrays))
@@ -85,8 +95,7 @@ def warm(assessor: Assessor, seed: Seed, share: float) -> Outcome:
     """`share` of the way from an earlier iterate to the centre."""
     fleet, levels, old = assessor.fleet, assessor.levels, seed.source
     barrier = _worth(assessor, old.state.losses)
-    if old.rows.penalty > barrier * old.point.slack.size:
-        barrier = assessor.watch.breach_price * YIELDING_PU
+    barrier = max(barrier, (seed.dual.mean() + seed.disc_head.mean()) / 4)
     centre = _central(assessor, fleet.centre(), levels.centre(), barrier)
     dual, price = share * centre.dual, 0 * centre.price
     dual[: fleet.slack_count] += seed.dual.ravel()
@@ -107,6 +116,7 @@ def warm(assessor: Assessor, seed: Seed, share: float) -> Outcome:
     point = Point(x, w, slack, price, np.minimum(dual, most / slack), head, tail, centre.watched)
     problem, state = assessor.flow(x, w, None, 1e-6)
     if was.watched.size:
+        point = replace(point, yields=was.yields)
         excess = assessor.excess(problem.rows.at(state.voltage), w)
         point = _with_old_rows(assessor, point, excess, seed, share)
     return assessor.assess(point, None, state)
@@ -124,6 +134,7 @@ def _with_old_rows(
         return point
     watched = watch.foremost(pressing / watch.spread, seed.source.point.watched.shape[1])
     barrier = point.barrier(assessor.fleet.discs(point.x))[0]
+    barrier *= replace(point, watched=watched).row_weight
     slack, dual = watch.enter(excess, watched, barrier, np.sqrt(share) * WARM_ROOM_PU)
     g, before = (pick(a, watched) for a in (excess, before))
     price, least, product = dual.sum(axis=0), dual.min(axis=0), slack[0] * dual[0]
