@@ -18,6 +18,7 @@ from derdispatch.model.dispatch import Method, Solution
 
 NAME = "certified"
 FAST_OBJECTIVES = ("losses", "paper_losses", "energy_cost")
+NONE_IN_TIME = "The time limit ended the solve before it had found a dispatch within the limits."
 _THREAD_POOLS = ThreadpoolController()  # of the BLAS libraries that the imports above loaded
 
 
@@ -48,7 +49,8 @@ class Certified:
                 relaxed = search.solve(Fleet(case, search.problem.wear), last)
                 solution = self._finish(search, relaxed)
             except (SolverError, np.linalg.LinAlgError) as error:
-                solution = self._fall_back(case, str(error))
+                late = Solution(NAME, None, notes=(NONE_IN_TIME,))
+                solution = late if progress.time_is_up() else self._fall_back(case, str(error))
             if not case.is_trial:
                 solution = self._prove(case, solution, relaxed)
         building = built - started + solution.build_seconds
@@ -158,7 +160,6 @@ def _charge_price(answer: Answer) -> np.ndarray:
 def _interrupted(solution: Solution, search: Search) -> Solution:
     found = search.salvage()
     if found is None:
-        note = "The time limit ended the solve before it had found a dispatch within the limits."
-        return replace(solution, notes=(note,))
+        return replace(solution, notes=(NONE_IN_TIME,))
     note = "The time limit ended the solve. This is the best dispatch that it had found by then."
     return replace(solution, dispatch=found[0], positions=found[1], voltage=found[2], notes=(note,))

@@ -9,28 +9,30 @@ import numpy as np
 
 from derdispatch import progress
 from derdispatch.errors import SolverError
-from derdispatch.methods.certified import start
+from derdispatch.methods.certified import start, turns
 from derdispatch.methods.certified.elastic import Watch
 from derdispatch.methods.certified.escape import escape
-from derdispatch.methods.certified.fleet import CHARGE, DISCHARGE, Fleet
+from derdispatch.methods.certified.fleet import Fleet
 from derdispatch.methods.certified.interior import STALLED_GAP, InteriorPoint
-from derdispatch.methods.certified.iterate import ROW_TOLERANCE, Assessor, Outcome
+from derdispatch.methods.certified.iterate import Assessor, Outcome
 from derdispatch.methods.certified.levels import Levels
 from derdispatch.methods.certified.problem import Problem
 from derdispatch.model.breaches import limit_columns
-from derdispatch.model.case import Case
 from derdispatch.model.dispatch import Dispatch
 from derdispatch.model.limits import TOLERANCE
 
-# A warm start is this share of the way from the last answer to the centre.
-NEXT_SHARE, REPAIR_SHARE = 0.01, 0.0005
 MAX_ITERATIONS, WARM_ITERATIONS = 150, 60
-GAP_TOLERANCE, REPAIR_TOLERANCE = 3e-6, 1e-5  # relative
-REPAIR_GAP = 5e-5  # a repair this close to the relaxation is not worth improving
-WORTH_REPAIRING, REPAIR_ROUNDS, SAME_BREACH = 5e-4, 4, 1e-5
-ESCAPES, ESCAPE_SHARE, ESCAPE_GAIN = 2, 0.0005, 1e-3
-STRICTER, CLEARLY, MARGINAL_LOSS = 100.0, 1.5, 0.2
-TRIMMED_SHARE = 0.05
+GAP_TOLERANCE, REPAIR_TOLERANCE = 3e-6, 1e-5  # relative, as are all gaps and gains here
+# A warm start is this share of the way to the centre: for another case, and within one.
+NEXT_SHARE, NEAR_SHARE = 0.01, 0.0005
+ESCAPES, ESCAPE_GAIN = 2, 1e-3  # a smaller gain is not worth a second look
+STRICTER = 100.0  # what the breaches' price is raised by
+MARGINAL_LOSS = 0.2  # about the most that a kW can save in losses
+TRIMMED_SHARE = 0.05  # of the largest battery
+REPAIR_GAP = 5e-5  # a repair that costs or gains this little makes no difference
+WORTH_REPAIRING, REPAIR_ROUNDS = 5e-4, 4  # further directions are tried above this cost
+CLEARLY = 1.5  # or where the repair has multiplied the breaches by this much
+SAME_BREACH = 1e-5
 SALVAGE_TRIALS = 12
 
 
@@ -72,7 +74,7 @@ class Search:
         answer = self._solve(fleet, "optimising", GAP_TOLERANCE, seed, NEXT_SHARE)
         if answer.outcome.converged and answer.breach and self._may_be_too_cheap(answer):
             self.watch, dearer = Watch(self.problem, STRICTER), answer.seed.dearer(STRICTER)
-            stricter = self._solve(fleet, "optimising", GAP_TOLERANCE, dearer, REPAIR_SHARE, True)
+            stricter = self._solve(fleet, "optimising", GAP_TOLERANCE, dearer, NEAR_SHARE, True)
             answer = stricter if stricter.outcome.converged else answer
         if case.is_trial or (seed and shift) or case.free_moves is not None:
             return answer
@@ -80,7 +82,7 @@ class Search:
             seed = escape(self.watch, answer.fleet, answer.outcome) if answer.feasible else None
             if seed is None:
                 break
-            other = self._solve(fleet, "trying another optimum", GAP_TOLERANCE, seed, ESCAPE_SHARE)
+            other = self._solve(fleet, "trying another optimum", GAP_TOLERANCE, seed, NEAR_SHARE)
             gain = _cost(answer) - _cost(other)
             answer = other if _is_better(other, answer) else answer
             if gain < ESCAPE_GAIN * answer.outcome.size:
@@ -88,7 +90,7 @@ class Search:
         return answer
 
     def _may_be_too_cheap(self, answer: Answer) -> bool:
-        """Whether what the units can save at the broken steps might outweigh the breaches' price."""
+        """Whether what the units can save at the broken steps might outweigh the breaches."""
         problem, outcome = self.problem, answer.outcome
         broken = outcome.values.excess[:, : problem.rows.limit_count].max(axis=1) > TOLERANCE
         price = np.abs(problem.tariff).max() + problem.wear + MARGINAL_LOSS
@@ -111,7 +113,10 @@ class Search:
         for attempt in range(0 if clearly else REPAIR_ROUNDS):
             if progress.time_is_up() or not _is_better(relaxed, best, WORTH_REPAIRING):
                 break
-            charging = _flipped(best, relaxed.fleet) if attempt else _alternating(relaxed)
+            if attempt:
+                charging = turns.flipped(best.fleet, best.outcome, relaxed.fleet)
+            else:
+                charging = turns.alternating(relaxed.fleet, relaxed.outcome.point.x)
             if (charging == (best.fleet.charge_limit > 0)).all():
                 continue
             other = self._confined(charging, best if attempt else relaxed)
@@ -124,20 +129,16 @@ class Search:
     def _trimmed(self, relaxed: Answer) -> Answer | None:
         """The net powers, less the charging that finds no room, if the network hardly notices."""
         old, fleet = relaxed.outcome, relaxed.fleet
-        problem, dispatch = old.problem, _storable(fleet.case, relaxed.dispatch)
-        if (
-            fleet.out_of_reach.any()
-            or np.abs(dispatch.battery_kw - relaxed.dispatch.battery_kw).max()
-            > TRIMMED_SHARE * fleet.battery_kva.max()
-        ):
+        problem, dispatch = old.problem, turns.storable(fleet.case, relaxed.dispatch)
+        trimmed_kw = np.abs(dispatch.battery_kw - relaxed.dispatch.battery_kw).max()
+        if fleet.out_of_reach.any() or trimmed_kw > TRIMMED_SHARE * fleet.battery_kva.max():
             return None
         state = problem.state(dispatch.injection_kva, old.state.across, 1e-11)
         values = problem.rows.at(state.voltage)
         value = problem.value(state) + self.watch.tariff(values.excess)
         value += problem.wear * np.abs(dispatch.battery_kw).sum()
-        if (values.excess - old.values.excess.clip(0))[
-            :, : problem.rows.limit_count
-        ].max() > ROW_TOLERANCE and not relaxed.breach:
+        newly_broken = (values.excess > TOLERANCE / 2) & (old.values.excess <= TOLERANCE)
+        if newly_broken[:, : problem.rows.limit_count].any():
             return None
         return Answer(replace(old, state=state, values=values, value=value), fleet, dispatch)
 
@@ -145,7 +146,7 @@ class Search:
         fleet = Fleet(self.problem.case, self.problem.wear, charging)
         seed = replace(like.seed, x=fleet.netted(like.seed.x, like.fleet))
         stage = "giving each battery one direction"
-        return self._solve(fleet, stage, REPAIR_TOLERANCE, seed, REPAIR_SHARE, bool(like.breach))
+        return self._solve(fleet, stage, REPAIR_TOLERANCE, seed, NEAR_SHARE, bool(like.breach))
 
     def _solve(
         self,
@@ -183,7 +184,7 @@ class Search:
         visited = sorted(self._visited, key=lambda entry: entry[-1])
         case = self.problem.case
         for fleet, x, w, _ in visited[:: max(len(visited) // SALVAGE_TRIALS, 1)]:
-            dispatch, positions = _storable(case, fleet.dispatch(x)), self.levels.positions(w)
+            dispatch, positions = turns.storable(case, fleet.dispatch(x)), self.levels.positions(w)
             there = case if positions is None else case.at(positions)
             problem = self.problem if positions is None else self.problem.at(positions)
             try:
@@ -193,24 +194,6 @@ class Search:
             if not limit_columns(there.but(controls="settled"), dispatch, volts)["broken"].any():
                 return dispatch, positions, volts
         return None
-
-
-def _storable(case: Case, dispatch: Dispatch) -> Dispatch:
-    """The nearest battery powers that keep the charge within its limits, as far as they can."""
-    units, (low, high), hours = case.units, case.soc_limits_kwh, case.step_hours
-    low, gain = low.copy(), units.most_charge_kw * units.eta_charge * hours
-    for step in range(case.steps - 2, -1, -1):
-        low[step] = np.maximum(low[step], (low[step + 1] - gain) / case.retention)
-    kw, soc = dispatch.battery_kw.copy(), case.soc_initial_kwh
-    for step, row in enumerate(kw):
-        kept = case.retention * soc
-        soc = kept - hours * np.where(row > 0, row / units.eta_discharge, row * units.eta_charge)
-        soc = np.clip(soc, low[step], high[step])
-        row[:] = (
-            (kept - soc) / hours * np.where(kept > soc, units.eta_discharge, 1 / units.eta_charge)
-        )
-    room = np.sqrt(np.maximum(units.battery_kva**2 - kw**2, 0))
-    return Dispatch(dispatch.pv_kw, dispatch.pv_kvar, kw, dispatch.battery_kvar.clip(-room, room))
 
 
 def _cost(answer: Answer) -> float:
@@ -226,29 +209,3 @@ def _is_better(answer: Answer, other: Answer, margin: float = 0.0) -> bool:
     if other.breach and margin:
         return False
     return _cost(other) - _cost(answer) > margin * other.outcome.size
-
-
-def _alternating(relaxed: Answer) -> np.ndarray:
-    """Directions that turn flowing both ways at once into taking turns (sum-up rounding)."""
-    fleet, x = relaxed.fleet, relaxed.outcome.point.x
-    both, drain = x[CHARGE] + x[DISCHARGE], fleet.drain(x)
-    mixed = np.minimum(x[CHARGE], x[DISCHARGE]) > 0.01
-    charging, soc, wanted = np.greater(*fleet.powers(x)), fleet.soc_start, fleet.soc_start
-    for step in range(len(both)):
-        low, high = fleet.soc_low[step], fleet.soc_low[step] + fleet.soc_range[step]
-        soc, wanted = fleet.retention * soc, fleet.retention * wanted - drain[step]
-        up, down = soc + fleet.stored[step] * both[step], soc - fleet.spent[step] * both[step]
-        miss_up = np.abs(up - wanted) + 2 * np.maximum(up - high, 0)
-        miss_down = np.abs(down - wanted) + 2 * np.maximum(low - down, 0)
-        charging[step] = np.where(mixed[step], miss_up < miss_down, charging[step])
-        soc = np.clip(np.where(charging[step], up, down), low, high)
-    return charging
-
-
-def _flipped(answer: Answer, free: Fleet) -> np.ndarray:
-    """The same directions, but reversed where a battery rests and would gain by the other one."""
-    price, point = answer.outcome.unit_price, answer.outcome.point
-    gradient = free.gradient(price, point.energy_price)
-    charging = answer.fleet.charge_limit > 0
-    resting = np.where(charging, point.x[CHARGE], point.x[DISCHARGE]) < 1e-3
-    return charging ^ (resting & (np.where(charging, gradient[DISCHARGE], gradient[CHARGE]) < 0))
