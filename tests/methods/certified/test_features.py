@@ -137,8 +137,9 @@ def test_free_positions_keep_to_their_travel_and_beat_held_ones():
 
     there = case.at(free.positions)
     cost = to_dataset(there, free).objective_value
-    assert to_dataset(there, method.solve(there)).objective_value == pytest.approx(cost, rel=1e-4)
-    assert cost < solve(case.with_settings(proof="quick")).objective_value
+    held = method.solve(replace(there, is_trial=True))
+    assert objective_value(there, held.dispatch, held.voltage) == pytest.approx(cost, rel=1e-4)
+    assert cost < to_dataset(case, method.solve(replace(case, is_trial=True))).objective_value
 
 
 def test_a_variant_starts_from_the_last_answer(tmp_path):

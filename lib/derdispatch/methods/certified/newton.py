@@ -59,9 +59,8 @@ class NewtonSystem:
 
         # A step's variables reach its levels' equations, its units', and the next step's levels'.
         self.reach = np.empty((steps, units + 2 * count, hessian.shape[1]))
-        own, ahead = slice(count, count + units), slice(count + units, None)
-        np.multiply(self.inverse[:, kw], by_kw[..., None], out=self.reach[:, own])
-        self.reach[:, own] += self.inverse[:, kvar] * by_kvar[..., None]
+        ahead = slice(count + units, None)
+        elimination.reach(self.inverse, by_kw, by_kvar, count, self.reach)
         self.reach[:, :count] = self.inverse[:, rest] / levels.range[:, None]
         self.reach[:, ahead] = -self.reach[:, :count]
         self.reach[-1, ahead] = 0
@@ -192,14 +191,7 @@ def _band(reach: np.ndarray, shared: int) -> np.ndarray:
     It is (steps, equations, distance from the diagonal)."""
     steps, size, _ = reach.shape
     width = max(size, size - shared + 1)
-    padded = np.zeros((steps, size * (size + width + 1)))
-    square = padded[:, : size * (size + width)].reshape(steps, size, -1)
-    np.matmul(reach, reach.mT, out=square[:, :, :size])
-    # Reading the padded rows one entry longer shifts each to begin at its diagonal.
-    skewed = padded.reshape(steps, size, -1)[:, :, :width]
-    band = skewed[:, : size - shared].copy()
-    band[1:, :shared] += skewed[:-1, size - shared :]
-    return band
+    return elimination.skew(reach @ reach.mT, shared, np.zeros((steps, size - shared, width)))
 
 
 def _banded_factor(band: np.ndarray) -> np.ndarray:
