@@ -129,6 +129,8 @@ def test_it_says_why_there_is_none(tmp_path, monkeypatch):
     assert "voltage_min_pu" in bound_over_positions(case.but(voltage_min_pu=0), solution)[1]
     with progress.time_limit(0):
         assert "time limit" in bound_over_positions(case, solution)[1]
+    monkeypatch.setattr(tight, "MAX_EFFORT", 20)
+    assert "at most 1 steps" in bound_over_positions(case, solution)[1]
     monkeypatch.setattr(tight, "MAX_DEVICES", 3)
     bound, reason = bound_over_positions(case, solution)
     assert bound is None and "too large" in reason

@@ -30,9 +30,6 @@ class Quadrant:
     kvar: np.ndarray
     cost: np.ndarray
 
-    def __getitem__(self, index: object) -> "Quadrant":
-        return Quadrant(*(part[index] for part in (self.kva, self.kw, self.kvar, self.cost)))  # type: ignore[index]
-
     @property
     def knee(self) -> np.ndarray:
         """From this P on, the edge follows the circle."""

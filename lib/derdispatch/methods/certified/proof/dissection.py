@@ -120,7 +120,8 @@ class Quadratic:
         def now(array: np.ndarray) -> np.ndarray:
             return array[steps] if array.ndim == 3 else array
 
-        total, left_over = np.zeros(len(steps)), {}
+        total = np.zeros(len(steps))
+        left_over: dict[int, np.ndarray] = {}
         for k, (part, solved) in enumerate(zip(self.parts, self.solved, strict=True)):
             mixed, on_voltage, on_current, slope = terms[:, :, part.terminals]
             current, across = solved.current, now(solved.across)
@@ -328,8 +329,8 @@ def _partition(
     one, other = (bus[np.concatenate([m.coords[axis] for m in matrices])] for axis in (0, 1))
     graph = sparse.csr_array((np.ones(len(one)), (one, other)), (bus.max() + 1,) * 2)
     root = bus[grid.feeder.node_bus.index(grid.feeder.source_bus)]
-    tree = csgraph.breadth_first_order(graph, root, directed=False)
-    label = _branches(*tree, np.bincount(np.r_[bus, bus[plus], bus[plus]]), part_size)
+    order, parents = csgraph.breadth_first_order(graph, root, directed=False)
+    label = _branches(order, parents, np.bincount(np.r_[bus, bus[plus], bus[plus]]), part_size)
     label[bus[moving]] = label.max() + 1
     label = np.unique(label, return_inverse=True)[1]
 

@@ -44,7 +44,7 @@ def relaxation_over_positions(
 
 def _bound(case: Case, solution: Solution) -> float:
     horizon = Horizon(case, Grid(case))
-    check_size(horizon, sum(len(port.by_own) for port in _ports(case, 0)))
+    check_size(horizon, sum(len(port.by_own) for port in _ports(case, 0)), case.steps)
     dispatch, voltage, prices = solution.dispatch, solution.voltage, solution.nodal_price
     if dispatch is None or voltage is None or prices is None or solution.charge_price is None:
         raise NoBoundError("the solve gave no prices to start from")

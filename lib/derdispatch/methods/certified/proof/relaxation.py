@@ -142,9 +142,9 @@ class Relaxation:
             else:
                 raise NoBoundError(lifting.horizon.missing_range())
 
-        if len(k := np.flatnonzero(self.is_ranged[: lifting.loads])):
-            loads = LoadHulls(lifting.coefficient[k], lifting.exponent, self.low[k], self.high[k])
-            self._devices.append((own[k], loads))
+        if len(ranged := np.flatnonzero(self.is_ranged[: lifting.loads])):
+            laws, ends = lifting.coefficient[ranged], (self.low[ranged], self.high[ranged])
+            self._devices.append((own[ranged], LoadHulls(laws, lifting.exponent, *ends)))
         unit, sites = self.costs.case.units.terminal_unit.tolist(), products[lifting.loads :]
         if unit:
             self._devices.append((own[lifting.loads :], self._unit_hulls(dispatch)))

@@ -19,20 +19,27 @@ WANTED_GAP = 1e-3  # of the objective
 LEAST_GAP = 1e-5  # of the steps' costs, where they cancel
 MAX_DEVICES = 200
 # Effort counts iterations, each weighted by the size of its matrices.
-EFFORT_PER_STEP, SMALL_SIZE = 250.0, 45
+EFFORT_PER_STEP, MAX_EFFORT, SMALL_SIZE, USUAL_ITERATIONS = 250.0, 30_000.0, 45, 17
 WARM_GAP = 25  # later solves start from the last iterate whose gap was this many times the step's
 PROBE_STRENGTH, PROBE_RADIANS, FIRST_EDGE = 5.0, 0.02, 0.2
 PATIENCE = 0.8
 STALLS = (10, 0.99), (30, 0.95)  # it ends when so many turns leave more than this of the gap
 
 
-def check_size(horizon: Horizon, ports: int = 0) -> None:
+def check_size(horizon: Horizon, ports: int = 0, steps: int = 1) -> None:
+    """Refuse a feeder on which so many steps' relaxations would take too long."""
     count = len(load_terminals(horizon)) + len(horizon.grid.unit_terminal) + ports
     if count > MAX_DEVICES:
         raise NoBoundError(
             f"the feeder is too large: it has {count} currents of loads, units and devices, and "
             f"the proof takes at most {MAX_DEVICES}"
         )
+    if steps > (most := int(MAX_EFFORT / _effort(USUAL_ITERATIONS, count))):
+        raise NoBoundError(f"on a feeder of this size the proof takes at most {most} steps")
+
+
+def _effort(iterations: int, size: int) -> float:
+    return iterations * (1 + (size / SMALL_SIZE) ** 2.5)
 
 
 def allowed_gap(costs: Costs, dispatch: Dispatch, voltage: np.ndarray, bound: float) -> float:
@@ -55,7 +62,8 @@ def tightened(
 ) -> np.ndarray:
     """Better bounds on each step's F. It stops once they are within `allowed` in all of the
     `known` values, or the effort for each step of the horizon is spent."""
-    bounds, steps = bounds.copy(), {}
+    bounds = bounds.copy()
+    steps: dict[int, Step] = {}
     loose = [
         t for t in np.argsort(bounds - known) if known[t] - bounds[t] > 0.1 * allowed / len(known)
     ]
@@ -63,20 +71,23 @@ def tightened(
     def is_done() -> bool:
         return progress.time_is_up() or (known - bounds).sum() <= allowed
 
+    def spent() -> float:
+        return sum(step.effort for step in steps.values())
+
     for count, t in enumerate(loose, 1):
-        if is_done():
+        if is_done() or (spent() > MAX_EFFORT and np.isfinite(bounds[t])):
             return bounds
         progress.report(stage, f"step {count} of {len(loose)}")
         steps[t] = Step(relax(t), known[t], bounds[t], allowed / len(loose))
         bounds[t] = steps[t].bound
 
-    budget, gaps = EFFORT_PER_STEP * len(known), [(known - bounds).sum()]
-    while steps and not is_done() and (spent := sum(step.effort for step in steps.values())) < budget:
+    budget, gaps = min(EFFORT_PER_STEP * len(known), MAX_EFFORT), [(known - bounds).sum()]
+    while steps and not is_done() and spent() < budget:
         t = max(steps, key=lambda t: steps[t].promise)
         has_stalled = any(len(gaps) > n and gaps[-1] > left * gaps[-1 - n] for n, left in STALLS)
         if has_stalled or steps[t].promise <= 0 or not np.isfinite(gaps[-1]):
             break
-        progress.report(stage, f"gap {gaps[-1]:.4g}, with {spent / budget:.0%} of the effort spent")
+        progress.report(stage, f"gap {gaps[-1]:.4g}, {spent() / budget:.0%} of the effort spent")
         steps[t].narrow()
         bounds[t] = steps[t].bound
         gaps.append((known - bounds).sum())
@@ -162,7 +173,7 @@ class Step:
         first = self._warm and sdp.resume(program, self._warm)
         first = first or self.relaxation.start(program, self.tolerance)
         path = sdp.solve(program, first, tolerance, enough) if first else []
-        self.effort += (1 + len(path)) * (1 + (len(program.cost) / SMALL_SIZE) ** 2.5)
+        self.effort += _effort(1 + len(path), len(program.cost))
         for iterate in reversed(path):
             if (least := self.relaxation.prove(program, iterate.y)) > -np.inf:
                 return least, path
