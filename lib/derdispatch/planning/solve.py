@@ -31,6 +31,7 @@ def make_method(name: str) -> Method:
     if name not in METHODS:
         raise InputError(f"unknown method {name!r}; the methods are {', '.join(METHODS)}")
     module, attribute = METHODS[name]
+    xr.Variable((), 0)  # more loading: xarray imports dask, if installed, at its first array
     return getattr(import_module(module), attribute)()
 
 
