@@ -9,6 +9,7 @@ import json
 import resource
 import sys
 from dataclasses import replace
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -35,15 +36,21 @@ def seconds_at_positions(path: str, result: xr.Dataset) -> float:
     return perf_counter() - started
 
 
+def peak_bytes() -> int:
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux that figure would start from the parent's size.
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
 def main(path: str, warm_up: str) -> None:
     solve(quick(warm_up))
     case = quick(path)
     with threadpool_limits(limits=1):
         result = solve(case)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
         found = {
             "seconds": result.solve_seconds,
-            "gigabytes": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
+            "gigabytes": peak_bytes() / 1e9,
             "status": result.status,
             "method": result.method,
             "gap_percent": result.gap_percent,
