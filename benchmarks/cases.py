@@ -22,8 +22,8 @@ def hh(steps: int = 30) -> Case:
     return case.with_settings(objective="losses", horizon_steps=steps, proof="quick")
 
 
-def read(path: Path, proof: str = "quick") -> Case:
-    return load_case(path).with_settings(proof=proof)
+def read(path: Path, **settings: str | float) -> Case:
+    return load_case(path).with_settings(**{"proof": "quick"} | settings)
 
 
 def write_days(folder: Path) -> Path:

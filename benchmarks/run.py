@@ -34,7 +34,8 @@ HERE = Path(__file__).parent
 PARTS = ("hh", "scaling", "days", "controls", "cases")
 WARM_STEPS = 6
 SLOW_SECONDS = 3.0  # a solve is repeated only until its runs have taken this long
-NARROW = {"voltage_min_pu": 0.98, "voltage_max_pu": 1.02}  # meant to leave no feasible dispatch
+NARROW_PU = 0.02, 0.005  # either side of 1: the first that leaves no feasible dispatch counts
+SMALL_NODES = 100  # below this a solve is mostly overheads, and has no target against Ipopt
 HOLDS = ("optimal", "feasible")
 
 
@@ -47,10 +48,13 @@ class Row(NamedTuple):
 
 def ratio(what: str, a: float, b: float, unit: str, target: str, fault: str = "") -> Row:
     """`target` is such as "at least 30". With a `fault`, the figures compare nothing."""
+    row = Row(what, f"{a:.3g} {unit} / {b:.3g} {unit}", f"{a / b:.1f}x", fault)
+    if not target:
+        return row
     figure = float(target.split()[-1])
     met = a / b >= figure if target.startswith("at least") else a / b <= figure
     verdict = f"NOT JUDGED, as {fault}" if fault else "met" if met else "MISSED"
-    return Row(what, f"{a:.3g} {unit} / {b:.3g} {unit}", f"{a / b:.1f}x", f"{target}x: {verdict}")
+    return row._replace(target=f"{target}x: {verdict}")
 
 
 def fault_of(method: str, ran: str, status: str, wanted: tuple[str, ...] = HOLDS) -> str:
@@ -145,14 +149,18 @@ def day_rows(path: Path, repeats: int) -> Iterator[Row]:
     fault = failed or fault_of("nlp", ipopt.method, ipopt.status)
     costs = f"costs {ipopt.objective_value:.6g} and {ours.objective_value:.6g}"
     what = f"{name}, settled: Ipopt / certified ({costs})"
-    yield ratio(what, ipopt.solver_seconds, ours.solve_seconds, "s", "at least 10", fault)
+    target = "at least 10" if ours.sizes.get("node", SMALL_NODES) >= SMALL_NODES else ""
+    yield ratio(what, ipopt.solver_seconds, ours.solve_seconds, "s", target, fault)
     if ours.feeder == "ieee123":
-        tight = typical(partial(read, "tight"), repeats)
+        tight = typical(partial(read, proof="tight"), repeats)
         what = f"{name}, settled: `proof: tight` (gap {tight.gap_percent:.2g} %) / Ipopt"
         yield ratio(what, tight.solve_seconds, ipopt.solver_seconds, "s", "at most 1", fault)
-    narrow = typical(lambda: read().with_settings(**NARROW), repeats)
+    for pu in NARROW_PU:
+        narrow = typical(partial(read, voltage_min_pu=1 - pu, voltage_max_pu=1 + pu), repeats)
+        if narrow.status not in HOLDS:
+            break
     fault = failed or fault_of("certified", narrow.method, narrow.status, ("infeasible",))
-    what = f"{name}, settled: infeasible / feasible"
+    what = f"{name}, settled: infeasible within {pu} pu of 1 / feasible"
     yield ratio(what, narrow.solve_seconds, ours.solve_seconds, "s", "at most 3", fault)
 
 
