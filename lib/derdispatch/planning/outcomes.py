@@ -111,9 +111,12 @@ def corners(case: Case) -> list[tuple[float, float]]:
     return [corner for corner in every if corner != (1, 1)]
 
 
-def draws(case: Case, count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Seeded shares of load and sun, uniform inside the box and independent at each step."""
-    generator, spread = np.random.default_rng(0), np.array(errors(case))[:, None]
-    for _ in range(count):
-        load, sun = 1 + spread * generator.uniform(-1, 1, (2, case.steps))
+def draws(case: Case, seed: int, reach: float = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Shares of load and sun, uniform inside the box and independent at each step.
+
+    With a `reach` above one they are drawn from a wider box, and clipped to this one's faces.
+    """
+    generator, spread = np.random.default_rng(seed), np.array(errors(case))[:, None]
+    while True:
+        load, sun = 1 + spread * generator.uniform(-reach, reach, (2, case.steps)).clip(-1, 1)
         yield load, sun

@@ -1,7 +1,9 @@
 """Limits that hold although the forecast misses: move each inwards by what the corners add."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,9 +19,37 @@ from derdispatch.planning.outcomes import Field, Outcome, corners, draws
 
 MAX_ROUNDS = 12
 DRAWS = 200
+PATHS = 32  # new ones in each round
 # A margin that fell short grows by this share more than the shortfall, which ends the rounds soon.
 OVERSHOOT = 0.5
 CLEARANCE = 5 * TOLERANCE
+
+
+@dataclass(frozen=True, eq=False)
+class _Attempt:
+    solution: Solution
+    case: Case  # at its positions
+    voltage: np.ndarray
+    value: float
+    outcomes: list[Outcome]  # the corners, and then the paths
+    faults: tuple[float, float]  # the breaches of the forecast and its corners, and of the paths
+
+    @classmethod
+    def of(cls, solution: Solution, case: Case, field: Field, paths: Iterator[Any]) -> Self:
+        case, dispatch, count = case.at(solution.positions), solution.dispatch, len(corners(case))
+        assert dispatch is not None
+        voltage = replay(case, dispatch, solution.voltage)
+        outcomes = [
+            field.run_with_error(case, dispatch, load, sun, voltage)
+            for load, sun in (*corners(case), *islice(paths, PATHS))
+        ]
+        own, sums = (
+            violation(case, voltage).sum(),
+            [violation(o.case, o.voltage).sum() for o in outcomes],
+        )
+        faults = own + sum(sums[:count]), sum(sums[count:])
+        value = objective_value(case, dispatch, voltage)
+        return cls(solution, case, voltage, value, outcomes, faults)
 
 
 def hedge(case: Case, nominal: Solution, plan: Callable[[Case], Solution]) -> Solution:
@@ -29,45 +59,35 @@ def hedge(case: Case, nominal: Solution, plan: Callable[[Case], Solution]) -> So
     """
     if nominal.dispatch is None or nominal.infeasible:
         return nominal
-    solution, spent = nominal, []
+    # Live controls remember their path, so errors that vary leave them where no corner does.
+    is_live = case.controls == "automatic" and case.feeder.devices
+    paths = draws(case, seed=1, reach=1.5) if is_live else iter(())
     margins: dict[str, np.ndarray] = {}
     with Field(case) as field:
-        for turn in range(MAX_ROUNDS + 1):
-            assert solution.dispatch is not None
-            held = case.at(solution.positions)
-            voltage = replay(held, solution.dispatch, solution.voltage)
-            missed = {
-                corner: field.run_with_error(held, solution.dispatch, *corner, voltage)
-                for corner in corners(case)
-            }
-            broken = sum(violation(o.case, o.voltage) for o in missed.values()) > 0
-            if not np.any(broken) or solution.infeasible or turn == MAX_ROUNDS:
+        tried = [_Attempt.of(nominal, case, field, paths)]
+        while any((last := tried[-1]).faults) and len(tried) <= MAX_ROUNDS:
+            if last.solution.infeasible or progress.time_is_up():
                 break
-            if progress.time_is_up():
-                return replace(nominal, dispatch=None)
-            progress.report("allowing for forecast error", f"round {turn + 1}")
-            margins = _margins(held, voltage, list(missed.values()), margins)
-            spent.append(plan(_narrowed(held, margins)))
-            if spent[-1].dispatch is None:
+            progress.report("allowing for forecast error", f"round {len(tried)}")
+            margins = _margins(last, margins)
+            solution = plan(_narrowed(last.case, margins))
+            if solution.dispatch is None:
                 break
-            solution = spent[-1]
+            tried.append(_Attempt.of(solution, case, field, paths))
 
-    assert solution.dispatch is not None
-    breaches = tuple(line for corner, o in missed.items() for line in _breaches(corner, o))
-    first = case.at(nominal.positions)
-    cost = objective_value(held, solution.dispatch, voltage) - objective_value(
-        first, nominal.dispatch, replay(first, nominal.dispatch, nominal.voltage)
-    )
+    best = min(reversed(tried), key=lambda attempt: attempt.faults[0])
+    at_corners = zip(corners(case), best.outcomes, strict=False)
+    breaches = tuple(line for pair in at_corners for line in _breaches(*pair))
     return replace(
-        solution,
-        infeasible=solution.infeasible or bool(breaches),
+        best.solution,
+        infeasible=bool(best.faults[0]),
         infeasibility_proven=False,
         broken_elsewhere=breaches,
         lower_bound=nominal.lower_bound,
         no_bound_reason=nominal.no_bound_reason,
         bound_at_positions=None,
-        forecast_error_cost=cost,
-    ).after(*(other for other in (nominal, *spent) if other is not solution))
+        forecast_error_cost=best.value - tried[0].value,
+    ).after(*(attempt.solution for attempt in tried if attempt is not best))
 
 
 def share_held(case: Case, solution: Solution) -> float:
@@ -75,7 +95,7 @@ def share_held(case: Case, solution: Solution) -> float:
     assert solution.dispatch is not None
     case, held = case.at(solution.positions), 0
     with Field(case) as field:
-        for k, shares in enumerate(draws(case, DRAWS)):
+        for k, shares in enumerate(islice(draws(case, seed=0), DRAWS)):
             if progress.time_is_up():
                 return np.nan
             progress.report("trying outcomes of the forecast", f"{k + 1} of {DRAWS}")
@@ -90,11 +110,9 @@ def _narrowed(case: Case, margins: dict[str, np.ndarray]) -> Case:
     return replace(case.but(proof="quick"), margins=margins, is_trial=trial)
 
 
-def _margins(
-    case: Case, voltage: np.ndarray, outcomes: list[Outcome], earlier: dict[str, np.ndarray]
-) -> dict[str, np.ndarray]:
+def _margins(attempt: _Attempt, earlier: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """They never shrink, so the rounds cannot cycle."""
-    margins = {}
+    case, voltage, outcomes, margins = attempt.case, attempt.voltage, attempt.outcomes, {}
     for k, limit in enumerate(case.limits):
         worst = np.fmax.reduce([o.case.limits[k].excess(o.voltage) for o in outcomes])
         counts = np.isfinite(worst)
