@@ -11,7 +11,8 @@ from typing import Any, Self
 import numpy as np
 from dss import DSSException
 
-from derdispatch.engine.script import MAX_CONTROL_ITERATIONS_EXCEEDED, Script, new_context
+from derdispatch.engine.contexts import new_context, release
+from derdispatch.engine.script import MAX_CONTROL_ITERATIONS_EXCEEDED, Script
 from derdispatch.engine.syntax import quoted
 from derdispatch.errors import InputError, SolverError
 from derdispatch.model.feeder import listed
@@ -53,8 +54,10 @@ class Engine:
         self.close()
 
     def close(self) -> None:
-        self.context.ClearAll()
-        self._remove_scratch()
+        if self._remove_scratch.alive:
+            release(self.context)
+            del self.context, self.circuit  # they may be another's from now on
+            self._remove_scratch()
 
     def run(self, command: str) -> str:
         """Run one of the project's own commands. Never build one from a user's text."""

@@ -103,6 +103,8 @@ class _Screen:
                     raise _Doubtful("may name a library or ask for a trace")
             elif may_save and "action".startswith(name) and value.strip()[:1].lower() in "dsz@":
                 raise _Doubtful("saves a file")
+            elif self._kind in ("fuse", "") and "action".startswith(name):
+                raise _Doubtful("may give a fuse's action, on which the engine crashes")
 
     def _options(self, line: str, verb: str, given: list[Parameter]) -> str:
         given, kept = [p for p in given if p.value], []

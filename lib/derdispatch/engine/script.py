@@ -12,9 +12,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from dss import DSS, DSSException
+from dss import DSSException
 
 from derdispatch.engine.census import nodes_beyond
+from derdispatch.engine.contexts import new_context
 from derdispatch.engine.syntax import Parameter, commands, expand, locate, parameters, quoted
 from derdispatch.errors import InputError
 
@@ -49,14 +50,6 @@ PLAIN_CLASSES = _words("""line load transformer linecode xfmrcode capacitor reac
     wiredata cndata tsdata linegeometry linespacing""")
 PLAIN_COMMAND = re.compile(rf"(?:new|edit)[ \t]+\"?({'|'.join(PLAIN_CLASSES)})\.", re.I)
 _ARRAY_FILE = re.compile(r"\s*(\w+)\s*=")
-
-
-def new_context() -> Any:
-    """An OpenDSS engine of its own, which opens no window, shell or other directory."""
-    DSS.AllowChangeDir = False  # first: making a context would change directory
-    context = DSS.NewContext()
-    context.AllowEditor = context.AllowDOScmd = context.AllowForms = False
-    return context
 
 
 def link_or_copy(path: Path, link: Path) -> None:
@@ -184,6 +177,8 @@ class Script:
                 kept += [Parameter(p.name, link)] if (link := self._link(p.value)) else []
             elif p.name == "action" and kind in SAVING_CLASSES:
                 kept += [] if p.value.lower().startswith(("d", "s", "z")) else [p]
+            elif p.name == "action" and kind == "fuse":  # the engine's own corrupts its memory
+                kept.append(Parameter("state", " ".join([p.value] * 3), "["))
             elif p.name not in DROPPED_PROPERTIES:
                 kept.append(p)
         return kept

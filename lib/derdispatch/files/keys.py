@@ -48,6 +48,8 @@ _TEXT = WithJsonSchema({"type": "string"})
 
 def _file(value: Any, info: ValidationInfo) -> Path:
     """The file, also where its path has Windows separators or the wrong letter case."""
+    if not isinstance(value, str | os.PathLike | None):
+        raise ValueError("must be one file's path or, for a table in Python, a DataFrame")
     folder, written = info.context or Path.cwd(), to_text(value).replace("\\", "/")
     path = locate(folder, os.path.expanduser(written))
     if path is None:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from derdispatch.model.devices import Device
-from derdispatch.model.frozen import Frozen
+from derdispatch.model.frozen import Frozen, read_only
 
 GROUND = -1
 # A node below this share of its bus's base voltage is no live phase.
@@ -142,7 +142,7 @@ class Feeder(Frozen):
         volts = np.maximum(np.abs(self.base_case_voltage), np.abs(self.voltage_to_neutral))
         live = volts > NEUTRAL_BELOW_PU * self.base_v
         live[list(self.neutrals)] = False
-        return live
+        return read_only(live)
 
     @cached_property
     def neutral_at(self) -> dict[str, int]:
@@ -166,7 +166,7 @@ class Feeder(Frozen):
     def voltage_to_neutral(self) -> np.ndarray:
         """The base case at each node, against its bus's neutral wire or else against ground."""
         star = [self.neutral_at.get(bus, GROUND) for bus in self.node_bus]
-        return self.base_case_voltage - np.append(self.base_case_voltage, 0)[star]
+        return read_only(self.base_case_voltage - np.append(self.base_case_voltage, 0)[star])
 
     @cached_property
     def admittance(self) -> sparse.csc_array:

@@ -18,3 +18,8 @@ class Frozen:
                 object.__setattr__(self, name, read_only(value))
             elif isinstance(value, dict) and isinstance(next(iter(value.values()), 0), np.ndarray):
                 object.__setattr__(self, name, {key: read_only(v) for key, v in value.items()})
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """A deep copy or a pickle has arrays of its own, which numpy makes writeable."""
+        vars(self).update(state)
+        Frozen.__post_init__(self)

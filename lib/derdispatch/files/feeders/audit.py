@@ -82,12 +82,16 @@ def _base_notes(feeder: Feeder, across: np.ndarray) -> tuple[str, ...]:
     pu = np.abs(across) / feeder.loads.terminals.nominal_v
     low, high = PLAUSIBLE_PU
     odd = feeder.loads.is_load & ((pu < low) | (pu > high))
-    if not odd.any():
-        return ()
-    return (
-        f"Outside {low} to {high} pu in the base case: {_names(feeder.loads, odd)}. "
-        "Is a voltage level missing from VoltageBases?",
-    )
+    # Such as a high-leg delta, where no one base fits every pair of wires.
+    on_own = np.abs(np.abs(across) / feeder.loads.rated_v - 1) < 0.05
+    off_base = feeder.loads.is_load & ~odd & on_own & (np.abs(pu - 1) > 0.1)
+    notes = (
+        (odd, f"Outside {low} to {high} pu in the base case: {{}}. "
+         "Is a voltage level missing from VoltageBases?"),
+        (off_base, "Within 5 % of their own kV, but over 10 % from their bus's nominal voltage, "
+         "to which limits refer: {}. `voltage_limits_by_bus` gives a bus other limits."),
+    )  # fmt: skip
+    return tuple(text.format(_names(feeder.loads, rows)) for rows, text in notes if rows.any())
 
 
 def _with_ballast(feeder: Feeder, rows: np.ndarray) -> Feeder:

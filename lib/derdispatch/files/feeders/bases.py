@@ -42,7 +42,9 @@ def with_bases(
         # even if that is a neutral.
         unasked = np.isclose(base[:, None], choices).any(axis=1) & (not has_list)
         unfit = np.abs(rated / base - 1) > np.where(unasked, SAME, OTHER_LEVEL)
-        unfit &= (base > 0) & (np.abs(solved / rated - 1) < OTHER_LEVEL)
+        # A delta's phases may stand at up to twice their rated voltage from earth.
+        is_far_off = (solved < 2.1 * rated) & (np.abs(np.log(solved / base)) > np.log(2.1))
+        unfit &= (base > 0) & ((np.abs(solved / rated - 1) < OTHER_LEVEL) | is_far_off)
         misfit = np.abs(np.where(unfit, rated, solved)[:, None] / choices - 1)
     wanted = unfit | (base <= 0)
     nearest = wanted & (misfit.min(axis=1, initial=np.inf) < NEAR) & has_list
@@ -90,7 +92,9 @@ def _rated_v(
         if not phases[end].all():
             return 1e3 * kv
         # Alone between two wires, a service winding has its middle at earth's voltage.
-        is_service = at_bus[feeder.node_bus[end[0]]] == 2 and kv < 1
+        first, second = feeder.base_case_voltage[end]
+        is_opposed = abs(np.angle(first * second.conjugate(), deg=True)) > 150
+        is_service = at_bus[feeder.node_bus[end[0]]] == 2 and (kv < 1 or is_opposed)
         return 1e3 * kv / (2 if is_service else 3**0.5)
 
     pending = [e for e in (*sources, *feeder.elements) if e.kind in WOUND]

@@ -34,7 +34,10 @@ _ZONE = re.compile(r"time ?zone|zeitzone|tijdzone|tz|utc offset")
 _BESIDE_A_PART = (
     r"opr|delivery|trading|settlement|local|of day|number|no|ending|beginning|end|start"
 )
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|totaal|gesamt|average|mean|min|max)\b", re.I)
+_TOTAL = re.compile(
+    r"(grand )?(totals?|sum|summe|totaal|gesamt|count|average|avg|mean|min(imum)?|max(imum)?)\b",
+    re.IGNORECASE,
+)
 # The minutes of a numbered period, by the count in a day with or without a clock change.
 _PERIOD_MINUTES = {range(23, 26): 60, range(46, 51): 30, range(92, 101): 15, range(276, 301): 5}
 
@@ -93,6 +96,7 @@ def is_timed_row(cells: list[str], first: list[str]) -> bool:
 
 def find_clock(table: "Table", among: Collection[str], year: int | None = None) -> Clock | None:
     """The times in these columns. Dates that have no year are put in `year`, if they fit it."""
+    table = _with_colons(table, among)
     kinds = {key: kind for key in among if (kind := _kind(table, key))}
     parts = {part: key for key in reversed(list(among)) if (part := _part(table, key))}
     dates, clocks = (_best(table, kinds, kind) for kind in ("date", "clock"))
@@ -110,11 +114,37 @@ def find_clock(table: "Table", among: Collection[str], year: int | None = None) 
         clock = _split_date(table, parts, clocks, year)
     elif clocks or dates:
         clock = _joined(table, (clocks or dates)[:1], (clocks or dates)[1:])
+    elif "hour" in parts and "day" not in parts:
+        clock = _hours_alone(table, parts)
     elif "time" in among:  # of no known kind, so each cell will be a fault
         clock = _joined(table, ["time"], [])
     else:
         return None
     return _with_zone_column(table, clock, among)
+
+
+def _with_colons(table: "Table", among: Collection[str]) -> "Table":
+    """Loggers write 13:15 as 1315, and 00:15 as 0015 or 15."""
+    for key in (key for key in among if names_time(table.headers[key])):
+        cells = table.columns[key]
+        if all(re.fullmatch(r"\d\d?|[0-2]?\d[0-5][05]", cell) for cell in cells):
+            numbers = set(map(int, cells))
+            is_clock = all(n <= 2400 and n % 5 == 0 and n % 100 < 60 for n in numbers)
+            if is_clock and len(numbers) > 1 and max(numbers) >= 1000:
+                times = [f"{int(cell) // 100}:{int(cell) % 100:02}" for cell in cells]
+                table = replace(table, columns=table.columns | {key: times})
+    return table
+
+
+def _hours_alone(table: "Table", parts: Mapping[str, str]) -> Clock:
+    """The hours of a day with no date. From 1 to 24 they are ends."""
+    key = parts["hour"]
+    hours = table.columns[key]
+    minutes = table.columns[parts["minute"]] if "minute" in parts else ["0"] * len(hours)
+    times = [f"{hour}:{minute.zfill(2)}" for hour, minute in zip(hours, minutes, strict=True)]
+    says_end = _is_end(words(table.headers[key])) or ("24" in hours and "0" not in hours)
+    keys = tuple(parts[part] for part in ("hour", "minute") if part in parts)
+    return Clock(keys, table.headers[key], times, says_end=says_end)
 
 
 def _kind(table: "Table", key: str) -> Kind | None:

@@ -23,6 +23,12 @@ from derdispatch.spelling.names import listing
 DAY_COLUMNS = 20  # with so many times of day for headers, a row is a day
 _PERIOD = re.compile(r"(?:he?|hh|hr|hour|p|sp|period)?[ _]?0?(\d\d?)", re.IGNORECASE)
 _ZONE_FACT = re.compile(r"(data )?(time ?zone|zeitzone|tijdzone|tz|utc offset)( \(.*\))?")
+_ZONE_IN_WORDS = re.compile(
+    r"\b(?:time|date|stamp)s?\b(?:(?!\d:\d)[^.\n]){0,90}?\bin ((?:utc|gmt)[+\d:-]*)"
+    r"|\b(?:(?:times|timestamps|hours) (?:are )?(?:given |shown )?(?:in |(?<=are ))|tz ?= ?)"
+    r"([^.,;(\n]{1,40})|^[^\d\n]*\((utc|gmt)\) *$",
+    re.IGNORECASE | re.MULTILINE,
+)
 
 
 def read_download(path: Path, sheet_name: str, column: str | None, findings: Findings) -> Table:
@@ -108,11 +114,12 @@ def _stated_zone(table: Table, hints: Hints) -> tzinfo | None:
         if named := zones.named_in(f"({value})", hints.case_zone, year)[1]:
             return named[0]
     text = "\n".join(" ".join(cells) for cells in table.around)
-    if stated := re.search(
-        r"(?i)\b(time|date|stamp)s?\b[^.\n]{0,90}\bin ((utc|gmt)[+\d:-]*)", text
-    ):
-        with suppress(ValueError):
-            return zones.parse_zone(stated[2])
+    for stated in _ZONE_IN_WORDS.finditer(text):
+        name = stated[stated.lastindex or 0]
+        if "local" not in name.lower() and (
+            named := zones.named_in(f"({name})", hints.case_zone, year)[1]
+        ):
+            return hints.case_zone if hints.case_zone in named else named[0]
     if table.around and len(station := table.around[0]) == 7 and "time (hh:mm)" in table.columns:
         with suppress(ValueError):
             return zones.parse_zone(station[3])  # the first row of a TMY3 file
@@ -128,7 +135,9 @@ def _header(top: list[Row], column: str | None) -> tuple[bool, int, int, list[st
     ]
     best: tuple[bool, int, int, list[str]] = False, 0, 0, []
     for k, cells in enumerate(rows):
-        if timed[k] or len(cells) < 2 or all(not cell or is_number(cell) for cell in cells):
+        # pandas heads a series that has no name with ",0".
+        is_numeric = all(not cell or is_number(cell) for cell in cells) and cells != ["", "0"]
+        if timed[k] or len(cells) < 2 or is_numeric:
             continue
         above = rows[k - 1] if k and not timed[k - 1] else []
         is_second = len(above) >= len(cells) and not any(map(names_time, cells))

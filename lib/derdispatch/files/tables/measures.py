@@ -11,12 +11,32 @@ import numpy as np
 PREFIX_KW = {"": Fraction(1, 1000), "k": Fraction(1), "m": Fraction(1000), "g": Fraction(10**6)}
 UNIT_NAMES = "W, kW, MW, Wh, kWh, MWh, W/m2, per kWh, per MWh, cents per kWh, pu or %"
 _WATTS = re.compile(
-    r"(?<![a-z])(?P<prefix>[kmg]?)w(?P<hours>h|hr|hrs)?(?![a-z])"
-    r"(?P<per> ?/ ?(h|m2|sq ?m|kwp?)\b| m-2)?"
+    r"(?<![a-z])(?P<prefix>[kmg]?)w(?P<hours>h)?(ac|dc|el)?(?![a-z])"
+    r"( ?/ ?((?P<per>h|m2)|(?P<peak>[kmg]?)wp?)\b)?"
 )
 _CENTS = re.compile(
-    r"(?<![a-z])((euro?|us)? ?(cents?|cts?)|centimes?|pence|[øö]re|ore|rp|rappen|snt|paise"
-    r"|c€|ceur)(?![a-z])|¢|(?<![a-z])[cp](?= ?/| [kmg]?wh|[)\]])|^[cp]$"
+    r"(?<![a-z])((euro?|us)? ?(cents?|cts?)|c[eé]ntim[eo]s?|centavos?|pence|pennies|gbx|[øö]re|ore"
+    r"|rp|rappen|snt|paise|grosz[ey]?|c€|ceur|cusd|usc)(?![a-z])|¢"
+    r"|(?<![a-z])([cp](?= ?/| [kmg]?wh|[)\]])|(gr|sen|fen)(?= ?/))|^[cp]$"
+)
+# Watts that are scaled, or are for each of something else.
+_NOT_PLAIN = re.compile(
+    r"(?<![a-z\d.,])(10+|0[.,]0*1) ?[kmg]?wh?\b|\b[kmg]?wh? ?[x*\u00d7] ?(10+|0[.,]0*1)\b"
+    r"|wh? ?/ ?(m2/)?(cm2|ft2|sq ?ft|d|day|month|year|yr|a)\b"
+)
+_SPELLINGS = (
+    (r"\^|\*\*", ""),
+    ("\u2212", "-"),
+    (r"[\s_]+", " "),
+    ("kilo ?", "k"),
+    ("mega ?", "m"),
+    (r"watts?[ -]?(hours?|stunden?|uur|heures?)", "wh"),
+    ("watts?", "w"),
+    (r"(?<=[a-z]{3})(?=[km]wh\b)", " "),
+    (r"(?<![a-z\d])([kmg]) w(?=h?\b)", r"\1w"),
+    (r"(?<![a-z])([kmg]?w)[ .·⋅*-]?(h|hrs?|hours?)\b", r"\1h"),
+    (r" ?\b(per|pro|je)\b ?", "/"),
+    (r"(?<![a-z])([kmg]?wh?)[ .·⋅*/]*(m-?2|sq\.? ?m|qm|square met[er]+s?)\b", r"\1/m2"),
 )
 _FOREIGN = re.compile(
     r"(?<![a-z])([km]?(va|var)(h)?|[km]?j|therms?|amps?|m3|ccf)(?![a-z])|^k?[av]$"
@@ -38,19 +58,14 @@ class Unit:
 
 def unit_in(header: str, is_price: bool) -> Unit | None:
     """The unit in a header's brackets, or else among its words."""
-    text = re.sub(r"(?<=[a-z]{2})(?=[kMG]Wh?\b|KWH)", " ", unicodedata.normalize("NFKC", header))
-    text = re.sub(r"[\s_]+", " ", text.lower().replace("^", ""))
-    for long, short in (
-        ("kilo ?", "k"),
-        ("mega ?", "m"),
-        ("watts?[ -]?hours?", "wh"),
-        ("watts?", "w"),
-    ):
-        text = re.sub(long, short, text)
-    text = re.sub(r"(?<![a-z\d])([kmg]) ?w(?: ?(h))?(?![a-z])", r"\1w\2", text)  # k Wh, kW h
-    text = re.sub(r" ?\b(per|pro|je)\b ?", "/", text)
+    text = re.sub(r"(?<=[a-z]{2})(?=[kKMG]Wh?\b|KWH)", " ", unicodedata.normalize("NFKC", header))
+    text = re.sub(r"\bGBp\b|\bc\$", "cents", text).lower()  # and not GBP, or Canada's C$
+    for written, plain in _SPELLINGS:
+        text = re.sub(written, plain, text)
     if is_price:
-        return _price(text)
+        # The CT of 'LMP CT ($/MWh)' is a place.
+        whole = re.search(r"(?<=[(\[])[^()\[\]/]+/ ?[kmg]?wh\b[^()\[\]]*", text)
+        return _price(whole[0] if whole else text)
     places = [
         *reversed(re.findall(r"[(\[]([^()\[\]]*)", text)),
         re.sub(r"\d ?[km]?wp?\b", "", text),
@@ -76,14 +91,17 @@ def parse_unit(text: str) -> Unit:
 
 
 def _quantity(text: str) -> Unit | None:
-    if found := _WATTS.search(text):
-        per = (found["per"] or "").strip(" /")
-        name = f"{found['prefix'].replace('m', 'M').replace('g', 'G')}W{'h' * bool(found['hours'])}"
-        factor, is_energy = PREFIX_KW[found["prefix"]], bool(found["hours"]) and per != "h"
-        if per in ("", "h"):
-            return Unit("power", name + "/h" * bool(per), factor, is_energy)
+    if _NOT_PLAIN.search(text):
+        return Unit("foreign", text)
+    # A W on its own may also be a label.
+    if found := max(_WATTS.finditer(text), key=lambda watts: watts[0] != "w", default=None):
+        name = f"{_prefix(found['prefix'])}W{'h' * bool(found['hours'])}"
+        factor, is_energy = PREFIX_KW[found["prefix"]], bool(found["hours"]) and found["per"] != "h"
         # Full sun is a kW on each m2, and gives a kW for each kW of peak power.
-        return Unit("sun", f"{name}/{'kWp' if per.startswith('kw') else 'm2'}", factor, is_energy)
+        if (peak := found["peak"]) is not None:
+            return Unit("sun", f"{name}/{_prefix(peak)}Wp", factor / PREFIX_KW[peak], is_energy)
+        name += f"/{found['per']}" * bool(found["per"])
+        return Unit("sun" if found["per"] == "m2" else "power", name, factor, is_energy)
     if found := _FOREIGN.search(text):
         return Unit("foreign", found[0])
     if re.search(r"%|\bpercent\b", text):
@@ -103,5 +121,12 @@ def _price(text: str) -> Unit | None:
     if energy is None and not in_cents:
         return None
     prefix = energy["prefix"] if energy else "k"
-    name = f"{'cents ' * in_cents}per {prefix.replace('m', 'M').replace('g', 'G')}Wh"
+    if energy and prefix != "k":  # no market quotes those in cents, so it must say so plainly
+        before = text[: energy.start()].rstrip(" /").split()[-1:]
+        in_cents = any(_CENTS.search(f"{word}/") for word in before)
+    name = f"{'cents ' * in_cents}per {_prefix(prefix)}Wh"
     return Unit("price", name, 1 / PREFIX_KW[prefix] / (100 if in_cents else 1))
+
+
+def _prefix(letter: str) -> str:
+    return letter if letter == "k" else letter.upper()

@@ -77,7 +77,7 @@ class ProfileReader:
         return SeriesReader(self.owners, hints, self.findings)
 
     def _given(self, key: str) -> Given | None:
-        value, faults, given = self.file.values[key], self.findings.faults, None
+        value, faults, given, table = self.file.values[key], self.findings.faults, None, None
         if isinstance(value, Mapping):
             given = self._mapping(key, value)
             lacking = self.file.about((key,), "the column '{}' is missing")
@@ -100,7 +100,10 @@ class ProfileReader:
         if given is not None and key == "profiles":
             self.columns = list(given)
             missing = self.owners.missing(given)
-            faults += [lacking.replace("{}", column) for column in missing]
+            faults += [
+                lacking.replace("{}", column) + (table.power_column(column) if table else "")
+                for column in missing
+            ]
             given |= dict.fromkeys(missing)
             if "export_price" in given and "price" not in given:
                 cause = "export_price has no effect without a price"

@@ -57,6 +57,9 @@ def read_values(table: Table, key: str, column: str, series: Series) -> Values:
 
     mark = {"point": ".", "comma": ","}.get(series.decimal or "")
     mark = mark or table.decimal_mark([key]) or table.decimal_mark(table.columns)
+    if mark is None and table.separator == ";" and all("," in c for c in table.columns[key] if c):
+        mark = ","  # which is why the file has semicolons
+        table.findings.notes.append(f"{where}: its commas were taken as decimal marks")
     suffix = unit.name if unit and unit.kind in ("power", "sun") else NUMBERS[kind]
     numbers, causes = table.parse(key, suffix, mark, unit is not None and unit.name == "%")
     causes = {row: cause for row, cause in causes.items() if table.columns[key][row] != "NaN"}
@@ -126,7 +129,7 @@ def in_our_units(
     if unit.kind == "power" and NUMBERS[kind_of(column)] == FRACTION:
         rated_kw, whose = _rating(column, series, owners, stated)
         return numbers / rated_kw, f"{said}, over {rated_kw:g} kW ({whose})"
-    if series.rated_kw is not None:
+    if series.rated_kw is not None and not (unit.kind == "sun" and series.rated_kw == 1):
         raise ValueError(f"rated_kw has no effect on {column} that is {said}; leave it out")
     return numbers, said + ", over full sun" * (unit.kind == "sun")
 

@@ -15,7 +15,7 @@ from derdispatch.files.tables.clocks import Clock, find_clock, is_number, names_
 from derdispatch.files.tables.columns import Owners, kind_of, settle
 from derdispatch.files.tables.downloads import facts, matching, read_download, with_stated_zone
 from derdispatch.files.tables.quantities import Values, in_our_units, read_values
-from derdispatch.files.tables.table import NO_VALUE, Table
+from derdispatch.files.tables.table import NO_VALUE, UNNAMED, Table
 from derdispatch.files.tables.times import Spans, read_spans
 from derdispatch.files.tables.tracks import Recurring, Track
 from derdispatch.files.tables.written import Causes, Hints
@@ -48,8 +48,11 @@ class SeriesReader:
 
         numbers, scale = in_our_units(values, spans, column, series, self.owners, facts(table))
         wrong, cause, odd, notice = settle(column, numbers)
+        cause += f"; it is {scale}" + ", unless `unit` and `rated_kw` say otherwise" * (
+            values.unit.name == "pu"
+        )
         causes = values.causes | {
-            int(row): f"{table.columns[key][row]}, read as {number:g}, {cause}; it is {scale}"
+            int(row): f"{table.columns[key][row]}, read as {number:g}, {cause}"
             for row, number in zip(spans.rows[wrong], numbers[wrong], strict=True)
         }
         table.note(key, np.isin(np.arange(len(table)), spans.rows[odd]), notice)
@@ -153,7 +156,8 @@ def _only_numbers(table: Table, clock: Clock, column: str) -> str:
     def holds_numbers(key: str) -> bool:
         filled = [cell for cell in table.columns[key] if cell.lower() not in NO_VALUE][:50]
         is_label = re.search(r"(?i)\b(mpan|ean|id)\b", table.headers[key])
-        return sum(map(is_number, filled)) * 2 > len(filled) and not is_label
+        is_index = key.startswith((UNNAMED, "unnamed")) and all(map(str.isdigit, filled))
+        return sum(map(is_number, filled)) * 2 > len(filled) and not (is_label or is_index)
 
     keys = [key for key in table.columns if key not in clock.keys and holds_numbers(key)]
     keys = [key for key in keys if not names_time(table.headers[key])] or keys

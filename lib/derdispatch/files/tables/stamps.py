@@ -19,7 +19,10 @@ _CLOCK = re.compile(
     r" ?(?:(?P<sign>[+-])(?P<zone_hours>\d{1,2}):?(?P<zone_minutes>\d\d)?)?\)?$"
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_RANGE = re.compile(r" - | ?\u2013 ?| to | bis | tot |(?<=:\d\d)/|(?<=Z)/|(?<=[AaPp][Mm])-(?=.*M)")
+_RANGE = re.compile(
+    r" - | ?\u2013 ?| to | bis | tot |(?<=:\d\d)/|(?<=Z)/|(?<=[AaPp][Mm])-(?=.*M)"
+    r"|(?<=:\d\d)-(?=\d+[./-]\d+[./-]\d)"
+)
 _DASHED = re.compile(
     r"(?P<start>.*?(?P<clock>\d\d?:\d\d)(:\d\d)?) ?- ?"
     r"(?P<end>(?P<tail>\d\d?:\d\d)(:\d\d)?( ?\(?[A-Za-z]+\)?)?)"

@@ -53,7 +53,8 @@ class Layout:
         squeezed = re.sub(r"[\s_-]+", "", name).lstrip("#")
         known = {column.replace("_", ""): column for column in self.units} | dict(self.aliases)
         # Other brackets belong to a name, as in 'solar:PV (roof)'.
-        return known.get(squeezed, name if unit in ("%", "pu", "p.u.", "kw") else header.lower())
+        is_unit = re.fullmatch(r"%|p\.?u\.?|[km]?wh?(/m[2²])?", unit)
+        return known.get(squeezed, name if is_unit else header.lower())
 
     def count_known(self, headers: list[str]) -> int:
         keys = {self.key(header) for header in headers[:200]} & set(self.units)
@@ -174,6 +175,19 @@ class Table:
         if stated is None or stated.kind == "share" or "_kw'" in hint:
             return hint
         return f", and is in {stated.name}, not a multiplier; {self.as_series(key, stated, 'NAME')}"
+
+    def power_column(self, name: str) -> str:
+        """For a table that lacks this profile: a column that must not just be given its name."""
+        for key, header in self.headers.items():
+            stated = unit_in(header, is_price=False)
+            is_sunny = re.search("pv|solar|sun|gen|ghi|irr", key) is not None
+            is_other = re.search("price|head|fleet", key) or is_sunny != (name == "solar")
+            if stated and stated.kind in ("power", "sun") and not is_other:
+                series = self.as_series(key, stated, name)
+                return (
+                    f". If it is '{header}', that is in {stated.name}, not a multiplier; {series}"
+                )
+        return ""
 
     def price_unit(self, key: str) -> Unit | None:
         """In the column's header, or else in a title such as 'Prices in EUR/MWh'."""
@@ -303,8 +317,8 @@ def _too_many_rows(sheet: Sheet, most: int) -> InputError:
 def _frame_rows(frame: pd.DataFrame, layout: Layout) -> list[Row]:
     if isinstance(frame.index, pd.PeriodIndex):
         frame = frame.to_timestamp()
-    is_timed = isinstance(frame.index, pd.DatetimeIndex) or frame.index.inferred_type == "datetime"
-    names = [name or ("time" if is_timed else None) for name in frame.index.names]
+    is_labelled = frame.index.inferred_type in ("datetime64", "datetime", "date", "string")
+    names = [name or is_labelled * layout.required[0] for name in frame.index.names]
     if all(names) and not {layout.key(str(n)) for n in names} & {layout.key(str(c)) for c in frame}:
         frame = frame.rename_axis(names).reset_index()
     headers = [str(column) for column in frame.columns] or list(layout.required)

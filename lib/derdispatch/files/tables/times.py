@@ -19,6 +19,11 @@ from derdispatch.files.tables.written import Causes, Hints, Written, parse_times
 from derdispatch.files.tables.zones import DAY, HOUR
 
 STEADY_ROWS = 8  # so many equal gaps in a run are a spacing, and not missing rows
+TARIFF_ROWS = 12  # so few times of day, hours apart, are where a tariff changes
+_LIKE_A_ZONE = (
+    r"(?<![A-Za-z])(?!LST|NEXT|LAST)[A-Z]{2,3}T(?![A-Za-z])"
+    r"|(?i:\b(?!local)[a-z]+ (?:standard|daylight|summer|mean) time)"
+)
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,15 @@ def _best_reading(clock: Clock, written: Written, hints: Hints, blank: np.ndarra
     ):
         written.wall = (written.wall + 30) // 60 * 60  # a logger is a few seconds off
     at_end, said = _stamped_at_end(clock, hints)
+    may_end = at_end or (hints.is_series and hints.stamped is None and clock.ends is None)
+    if may_end and (closing := _closing_midnights(written.wall)).any():
+        written.wall = written.wall + DAY * closing
+        at_end, said = True, ["stamped at the end, with 00:00 closing the day of its date"]
+    is_daily = has_no_date(clock.stamps[written.rows[0]])
+    if is_daily and hints.is_series and not at_end and written.length is None:
+        until_next = np.diff(written.wall, append=written.wall[0] + DAY)
+        if 1 < len(until_next) <= TARIFF_ROWS and until_next[:-1].max() > HOUR:
+            written.length, said = until_next, ["each holding until the next"]
     ways = ["start"]
     if clock.numbers is not None:
         ways = ["numbered", "counted from midnight"]
@@ -131,7 +145,7 @@ def _best_reading(clock: Clock, written: Written, hints: Hints, blank: np.ndarra
         for spans in [_spans(clock, written, zone, way, blank)]
     )
     spans = min(readings, key=_flaws)
-    spans = replace(spans, is_daily=has_no_date(clock.stamps[written.rows[0]]))
+    spans = replace(spans, is_daily=is_daily)
     if hints.is_series and written.length is None and len(spans.rows):
         return _whole_intervals(spans, at_end, hints)
     return spans
@@ -150,6 +164,16 @@ def _stamped_at_end(clock: Clock, hints: Hints) -> tuple[bool, list[str]]:
     if hints.is_series and runs_to_24(clock):
         return True, ["stamped at the end, as they run to 24:00"]
     return False, ["stamped at the start"]
+
+
+def _closing_midnights(wall: np.ndarray) -> np.ndarray:
+    """Some meters write 00:00 after 23:45 with the same date, where others write 24:00."""
+    gaps = np.diff(wall)
+    step = int(np.median(gaps)) if len(gaps) > 2 else 0
+    before, after = np.r_[0, wall[:-1]], np.r_[wall[1:], 0]
+    earlier, later = (before, after) if step > 0 else (after, before)
+    follows_its_day = (earlier + abs(step) == wall + DAY) & (later != wall + abs(step))
+    return (wall % DAY == 0) & follows_its_day & (0 < abs(step) <= HOUR)
 
 
 def runs_to_24(clock: Clock) -> bool:
@@ -185,6 +209,9 @@ def _zones(
         f"'{text}' in the header was not taken as a zone"
         for text in re.findall(r"[(\[]([^)\]]*)", clock.header)
         if not re.fullmatch(known, text.lower())
+    ] or [
+        f"'{text}' in the header was not taken as a zone"
+        for text in re.findall(_LIKE_A_ZONE, clock.header)
     ]
     sources = {
         "its timezone": hints.own_zone,

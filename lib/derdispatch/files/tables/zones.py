@@ -20,21 +20,42 @@ MEANINGS: dict[str, tuple[float, ...]] = {
     "hkt": (8,), "jst": (9,), "kst": (9,), "awst": (8,), "acst": (9.5,), "acdt": (10.5,),
     "aest": (10,), "aedt": (11,), "nzst": (12,), "nzdt": (13,), "brt": (-3,), "akst": (-9,),
     "akdt": (-8,), "hst": (-10,), "mdt": (-6,), "pdt": (-7,), "adt": (-3,),
+    "art": (-3,), "clt": (-4,), "clst": (-3,), "cot": (-5,), "nst": (-3.5,), "ndt": (-2.5,),
+    "wat": (1,), "cat": (2,), "eat": (3,), "trt": (3,), "pkt": (5,), "npt": (5.75,), "ict": (7,),
+    "wib": (7,), "wita": (8,), "myt": (8,), "pht": (8,),
     "est": (-5, 10), "edt": (-4, 11), "cst": (-6, 8, 9.5, -5), "cdt": (-5, -4, 10.5),
     "mst": (-7, 8), "pst": (-8, 8), "bst": (1, 6), "ist": (5.5, 1, 2), "ast": (-4, 3),
 }  # fmt: skip
-# Names of a clock that changes with the seasons.
+# Names of a region's clock. Those that hold another's name come before it.
 REGIONS = {
-    "Europe/Brussels": "cet/cest|cest/cet|mez/mesz|cet|mez|central european",
-    "Europe/Helsinki": "eet/eest|eet|eastern european",
-    "Europe/Lisbon": "wet/west|wet|western european",
-    "Europe/London": "gmt/bst|uk",
+    "Australia/Sydney": "aest/aedt|aet|aus(tralian)? eastern",
+    "Australia/Adelaide": "acst/acdt|aus(tralian)? central",
+    "Australia/Perth": "aus(tralian)? western",
+    "Australia/Brisbane": "nem",
+    "Pacific/Auckland": "nzst/nzdt|nzt|new zealand",
+    "Asia/Shanghai": "china|beijing",
+    "Asia/Kolkata": "indian?",
+    "Asia/Tokyo": "japan",
+    "Asia/Seoul": "korean?",
+    "Europe/Brussels": "cet/cest|cest/cet|mez/mesz|cet|mez|central europe(an)?",
+    "Europe/Helsinki": "eet/eest|eet|eastern europe(an)?",
+    "Europe/Lisbon": "wet/west|wet|western europe(an)?",
+    "Europe/London": "gmt/bst|uk|british",
     "America/New_York": "est/edt|ept|et|eastern",
     "America/Chicago": "cst/cdt|cpt|ct|central",
     "America/Denver": "mst/mdt|mpt|mt|mountain",
     "America/Los_Angeles": "pst/pdt|ppt|pt|pacific",
-    "Australia/Sydney": "aest/aedt|aet",
+    "America/Halifax": "ast/adt|atlantic",
+    "America/Anchorage": "akst/akdt|alaskan?",
+    "Pacific/Honolulu": "hawaii(an)?",
 }
+_SPELLINGS = (
+    ("[\u2212\u2013]", "-"),
+    (r"\b(coordinated universal|universal|greenwich( mean)?|zulu|ut)\b( time)?", "utc"),
+    (r"(?<=utc|gmt)( ?plus ?|(?=\d))", "+"),
+    (r"(?<=utc|gmt) ?minus ?", "-"),
+    (r"\b([a-z]{1,2}[se]t) ([a-z]{1,2}(?:d|es)t)\b", r"\1/\2"),  # cet_cest
+)
 _OFFSET = r"([+-]) ?(\d\d?)(?::?(\d\d)|(\.\d+))?"
 
 
@@ -83,16 +104,23 @@ def named_in(header: str, zone: tzinfo | None, year: int) -> tuple[str, list[tzi
 
     Markets write CET for a clock that changes in summer, and EST for one that does not.
     """
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z]{2})|_", " ", header).lower().replace("\u2212", "-")
-    for path in re.findall(r"[A-Za-z]+(?:/[A-Za-z_+\d-]+)+", header):
-        if "/" in _zones().get(path.lower(), ""):
-            return path, [parse_zone(path)]
-    if offset := re.search(rf"(?:utc|gmt|\() ?{_OFFSET}", spaced):
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z]{2})|_", " ", header)
+    spaced = parted.lower()
+    for written, plain in _SPELLINGS:
+        spaced = re.sub(written, plain, spaced)
+    for text in (header, header.replace(" ", "_")):
+        for path in re.findall(r"[A-Za-z]+(?:/[A-Za-z_+\d-]+)+", text):
+            if "/" in _zones().get(path.lower(), ""):
+                return path, [parse_zone(path)]
+    if offset := re.search(rf"(?:utc|gmt|\(| (?=[+-]\d\d:?\d\d$)) ?{_OFFSET}", spaced):
         with suppress(ValueError):
-            return offset[0].strip("(").upper(), [parse_zone(offset[0].strip("(").replace(" ", ""))]
-    # "et" and "west" are words too, so a name must stand in brackets or at an end.
-    places = [*re.findall(r"[(\[]([^)\]]*)", spaced), *re.findall(r"[a-z/]{3,}$|^gmt|^utc", spaced)]
-    places += re.findall(r"\b(?:utc|gmt|[ecmp]t$)", spaced)
+            return offset[0].strip("( ").upper(), [parse_zone(re.sub("[( ]", "", offset[0]))]
+    # "et" and "west" are words too, so a name must stand in brackets, at the end, before the
+    # word time, or in capitals.
+    places = re.findall(r"[(\[]([^)\]]*)", spaced) + re.findall(r"[a-z/]{3,}$|^gmt|^utc", spaced)
+    places += re.findall(r"\b(?:utc|gmt|[ecmp]t$|z$)", spaced)
+    places += re.findall(r"\b(?!ist\b)([a-z/ ]+) (?:date ?)?time", spaced)
+    places += [word.lower() for word in re.findall(r"\b[A-Z]{2,3}T\b", parted)]
     is_standard = re.search(r"\b(standard|lst)\b", spaced) is not None
     for place in places:
         for region, names in REGIONS.items():
@@ -109,7 +137,9 @@ def named_in(header: str, zone: tzinfo | None, year: int) -> tuple[str, list[tzi
                 return word.upper(), [meant[0], zone] if zone and is_own else [meant[0]]
         if f"({place})" in spaced and (city := _city(place.removesuffix(" time"))):
             return place.title(), [ZoneInfo(city)]
-    return ("standard time", [standard(zone, year)]) if is_standard and zone else ("", [])
+    if is_standard and zone and not re.search(r"\b(?!local|time|in\b)[a-z]+ standard", spaced):
+        return "standard time", [standard(zone, year)]
+    return "", []
 
 
 def offsets_at(instants: np.ndarray, zone: tzinfo) -> np.ndarray:
