@@ -1,9 +1,12 @@
+import pandas as pd
 import pytest
 
 from derdispatch.errors import InputError
-from derdispatch.files.load import load_case
+from derdispatch.files.feeders.opendss import read_feeder
+from derdispatch.files.load import load_case, make_case
 from helpers import TWO_BUS, write_case
 
+DERS = pd.DataFrame({"name": ["roof"], "bus": "end", "phase": "a", "pv_kva": 50})
 # Adds one-phase buses whose names look like numbers, and a bus behind an open switch.
 FEEDER = TWO_BUS.replace(
     "set voltagebases",
@@ -39,3 +42,23 @@ def faults(load):
         return caught.value.problems
 
     return faults
+
+
+@pytest.fixture(scope="module")
+def two_bus(tmp_path_factory):
+    (path := tmp_path_factory.mktemp("feeder") / "feeder.dss").write_text(TWO_BUS)
+    return read_feeder(path)
+
+
+@pytest.fixture
+def read(tmp_path, monkeypatch, two_bus):
+    """A case with one series from this text, and constants for the rest."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("derdispatch.files.load.read_feeder", lambda *_, **__: two_bus)
+
+    def read(text, column="load", series=None, others=None, **keys):
+        (tmp_path / "download.csv").write_bytes(text.encode() if isinstance(text, str) else text)
+        profiles = {"load": 1, "solar": 0, column: {"file": "download.csv"} | (series or {})}
+        return make_case(two_bus.path, DERS, profiles | (others or {}), **keys)
+
+    return read

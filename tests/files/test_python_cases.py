@@ -1,5 +1,6 @@
 """`make_case` and `with_settings` check as a case.yaml is checked."""
 
+import copy
 import pickle
 
 import numpy as np
@@ -105,3 +106,15 @@ def test_with_settings_moves_the_taps_that_controls_names(tmp_path):
     assert fingerprints(settled.with_settings(controls="nominal"), 1) == fingerprints(nominal, 1)
     live = nominal.with_settings(controls="automatic")
     assert live.controls == "automatic" and live.feeder.controls == "settled"
+
+
+def test_a_copy_of_a_case_is_read_only_too(load):
+    with pytest.raises(ValueError, match="read-only"):
+        copy.deepcopy(load().profiles).load[0] = 2
+
+
+def test_an_index_of_text_holds_the_names_and_the_times(two_bus):
+    ders = pd.DataFrame({"bus": "end", "phase": "a", "pv_kva": 5}, ["roof"])
+    profiles = pd.DataFrame({"load": 1, "solar": 0}, ["2026-06-01 10:00", "2026-06-01 11:00"])
+    case = make_case(two_bus.path, ders, profiles)
+    assert (case.units.name, case.time[1].hour) == (("roof",), 11)

@@ -16,7 +16,7 @@ from derdispatch.files.sizes import MAX_STEPS
 from derdispatch.files.tables.columns import Owners
 from derdispatch.files.tables.profiles import ProfileReader
 from derdispatch.files.tables.table import read_table
-from derdispatch.files.tables.units import UNITS_LAYOUT, read_units
+from derdispatch.files.tables.units import UNITS_LAYOUT, buses_on_neutral, read_units
 from derdispatch.model import checks
 from derdispatch.model.case import Case, Profiles, Units
 from derdispatch.model.checks import Remark
@@ -68,7 +68,12 @@ def _case(file: CaseFile, findings: Findings) -> Case:
     if "ders" in keys:
         with findings.collecting():
             ders = read_table(keys["ders"], UNITS_LAYOUT, findings)
-    read_again = partial(read_feeder, keys.get("feeder", ""), without=keys.get("replaces", ()))
+    read_again = partial(
+        read_feeder,
+        keys.get("feeder", ""),
+        without=keys.get("replaces", ()),
+        on_neutral=() if ders is None else buses_on_neutral(ders),
+    )
     if "feeder" in keys:
         with findings.collecting():
             feeder = read_again(checks.frozen_as(keys.get("controls", "settled")))

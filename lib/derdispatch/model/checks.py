@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from derdispatch.model.case import Case, Units
 
 MAX_NODE_STEPS = 50_000_000  # one array of the horizon's voltages then takes 800 MB
+RAISED_PU = 0.02  # of a neutral above ground
 OBJECTIVE_COLUMN = {
     "energy_cost": "price",
     "head_tracking": "head_kw",
@@ -132,6 +133,16 @@ def check_feeder(settings: Settings, feeder: Feeder, units: "Units | None") -> I
             yield Remark("line_limits_kva", cause)
     if settings.voltage_limits_by_bus:
         yield from _check_buses(settings, feeder, units)
+    if settings.voltage_limits_at == "all_nodes" and feeder.neutral_at:
+        nodes = list(feeder.neutral_at.values())
+        pu = np.abs(feeder.base_case_voltage[nodes]) / feeder.base_v[nodes]
+        if pu.max() > RAISED_PU:
+            cause = (
+                f"all_nodes holds each phase against ground, and at bus"
+                f" {feeder.node_bus[nodes[pu.argmax()]]} the neutral stands {pu.max():.2f} pu above"
+                " it; `terminals` holds only what the loads and units see"
+            )
+            yield Remark("voltage_limits_at", cause, "note")
     if feeder.size * settings.horizon_steps > MAX_NODE_STEPS:
         yield Remark(
             "horizon_steps",

@@ -1,5 +1,6 @@
 """The feeder is what OpenDSS solves when given the file: each against a file that needs no care."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,7 @@ from derdispatch.model.feeder import GROUND
 from derdispatch.model.grounding import Grounding
 from derdispatch.model.powerflow import replay
 from derdispatch.plants.validate import validate
-from helpers import TWO_BUS, make_case
+from helpers import TWO_BUS, make_case, unit
 
 FOLDER = Path(__file__).parent / "feeders"
 CIRCUIT = TWO_BUS.split("set voltagebases")[0]
@@ -35,6 +36,7 @@ SAME = {
         "switch control": "swtcontrol.s switchedobj=line.tie",
     }.items()
 } | {
+    "a fuse's action": (f"{TIE}new fuse.f monitoredobj=line.tie ratedcurrent=900 action=open", ""),
     "the clock at 14": (f"{BANK}~ states=[0]\n{BY_CLOCK}set hour=14", BANK),
     "the clock in daily mode": (f"{BANK}~ states=[0]\n{BY_CLOCK}set mode=daily hour=14", BANK),
     "an opened bank": (
@@ -84,6 +86,51 @@ def test_a_neutral_far_above_earth_is_no_phase_and_spoils_no_base():
     rows = [feeder.loads.name.index(name) for name in ("left", "right", "oven")]
     assert ends.nominal_v[rows] == pytest.approx([120, 120, 240], rel=1e-3)
     assert ends.minus[rows[:2]].tolist() == [at["house", 4]] * 2
+
+
+def test_limits_to_ground_beside_a_raised_neutral_get_a_note(tmp_path):
+    feeder = FOLDER / "raised_neutral.dss"
+    case = make_case(tmp_path, feeder, [unit("house", "an")], voltage_limits_at="all_nodes")
+    assert "the neutral stands" in " ".join(case.notes)
+
+
+@pytest.mark.parametrize(
+    "wire",
+    [
+        "new line.back phases=1 bus1=head.0 bus2=far.2 r1=2 r0=2 x1=0 x0=0 c1=0 c0=0",
+        "new reactor.back phases=1 bus1=far.7 r=2 x=0",
+    ],
+)
+def test_a_unit_returns_through_a_neutral_that_nothing_in_the_file_uses(tmp_path, wire):
+    out = "new line.out phases=1 bus1=head.1 bus2=far.1 r1=1 r0=1 x1=0 x0=0 c1=0 c0=0"
+    case = make_case(tmp_path, f"{TWO_BUS}{out}\n{wire}\ncalcv", [unit("far", "an")])
+    idle = Dispatch.idle(case)
+    dispatch = replace(idle, pv_kw=idle.pv_kw + 10)
+    voltage = replay(case, dispatch)
+    head = abs(voltage[0, case.feeder.node_index["head", 1]])
+    by_hand = head / 2 + (head**2 / 4 + 10e3 * 3) ** 0.5  # 10 kW through 3 ohms
+    assert abs(case.units.terminals.across(voltage)[0, 0]) == pytest.approx(by_hand)
+    assert all(validate(case, dispatch, voltage, name).passed for name in ("opendss", "pandapower"))
+
+
+@pytest.mark.parametrize("kv", [0.24, 2.4])
+def test_a_lone_floating_winding_gets_its_own_base(tmp_path, kv):
+    script = f"""new transformer.t phases=1 buses=[end.1.2 low.1.2] kvs=[4.16 {kv}] kvas=[25 25]
+        new load.low phases=1 bus1=low.1.2 kv={kv} kw=10"""
+    loads = read(tmp_path, CIRCUIT + script).loads
+    assert loads.terminals.nominal_v[loads.name.index("low")] == pytest.approx(1e3 * kv)
+
+
+def test_a_high_leg_delta_gets_its_own_level_and_a_note(tmp_path):
+    script = """new transformer.a phases=1 windings=3 buses=[end.1 low.1.0 low.0.2]
+        ~ kvs=[2.4 0.12 0.12] kvas=[50 50 50] xhl=2 xht=2 xlt=1.4
+        new transformer.b phases=1 buses=[end.2 low.2.3] kvs=[2.4 0.24] kvas=[50 50]
+        new load.lamp phases=1 bus1=low.1 kv=0.12 kw=3
+        set voltagebases=[4.16]
+        calcv"""
+    feeder = read(tmp_path, CIRCUIT + script)
+    assert feeder.base_v[feeder.node_index["low", 3]] == pytest.approx(240 / 3**0.5)
+    assert "to which limits refer: load.lamp" in " ".join(feeder.notes)
 
 
 def test_the_third_wire_of_an_open_delta_is_no_neutral(tmp_path):

@@ -6,7 +6,7 @@ transformers, neutrals and switches need no code of their own.
 
 import codecs
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,7 +22,7 @@ from derdispatch.files.feeders.devices import read_devices
 from derdispatch.files.feeders.injections import Term, read_generation, read_loads
 from derdispatch.files.feeders.ratings import Ratings
 from derdispatch.files.feeders.shapes import shape_notes
-from derdispatch.files.feeders.wires import neutral_nodes, wires_of
+from derdispatch.files.feeders.wires import idle_neutrals, neutral_nodes, wires_of
 from derdispatch.files.sizes import MAX_NODES
 from derdispatch.model.feeder import GROUND, Element, Feeder, Loads, Terminals, listed
 
@@ -39,12 +39,18 @@ KM_PER_UNIT = (0.0, 1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6) 
 OPEN_BELOW_SIEMENS = 1e-11  # OpenDSS leaves 1e-12 on an open conductor
 
 
-def read_feeder(path: str | Path, controls: str = "settled", without: Iterable[str] = ()) -> Feeder:
+def read_feeder(
+    path: str | Path,
+    controls: str = "settled",
+    without: Iterable[str] = (),
+    on_neutral: Collection[str] = (),
+) -> Feeder:
     """Read a master file. Raises an InputError that lists all that cannot be modelled.
 
     `controls` is "settled" (taps and capacitors stay where the controls leave them in the file's
     base case) or "nominal" (regulator taps at 1.0). `without` names generators, PV systems and
     storage elements, such as "pvsystem.roof", to take out once the controls have settled.
+    At the buses in `on_neutral`, a neutral wire is kept even if nothing in the file uses it.
     """
     without = tuple(name.lower() for name in without)
     _refuse_other_formats(Path(path))
@@ -57,7 +63,7 @@ def read_feeder(path: str | Path, controls: str = "settled", without: Iterable[s
         except SolverError as error:
             hint = "with each load keeping its model; look for an overload or an open conductor"
             raise InputError([*problems, f"{error} {hint}"]) from None
-        return audited(_assemble(engine, controls, without, problems))
+        return audited(_assemble(engine, controls, without, on_neutral, problems))
 
 
 def _refuse_other_formats(path: Path) -> None:
@@ -89,7 +95,11 @@ def _unsupported(engine: Engine) -> list[str]:
 
 
 def _assemble(
-    engine: Engine, controls: str, without: tuple[str, ...], problems: list[str]
+    engine: Engine,
+    controls: str,
+    without: tuple[str, ...],
+    on_neutral: Collection[str],
+    problems: list[str],
 ) -> Feeder:
     names, voltage = engine.nodes(), np.append(engine.voltage(), 0)
     if not voltage.any():
@@ -106,7 +116,11 @@ def _assemble(
     terms += generation
     sources, source_current = _sources(engine, voltage)
     elements = _elements(engine) + groundings
-    live = _energised(elements + sources, terms, source_current[:-1])
+    island = _islands(elements + sources, terms, len(names))
+    live = np.isin(island, island[source_current[:-1] != 0])
+    if on_neutral:
+        wanted = np.array([bus in on_neutral for bus, _ in names]) & ~live
+        live |= np.isin(island, island[wanted & idle_neutrals(elements, island, names)])
     place = np.append(np.where(live, live.cumsum() - 1, GROUND), GROUND)
     node_bus = tuple(bus for (bus, _), keep in zip(names, live, strict=True) if keep)
     base_case = voltage[:-1][live]
@@ -187,8 +201,9 @@ def _sources(engine: Engine, voltage: np.ndarray) -> tuple[list[Element], np.nda
     return sources, current
 
 
-def _energised(elements: list[Element], terms: list[Term], source: np.ndarray) -> np.ndarray:
-    """Which nodes have a path to a source, be it only through a mutual impedance or a load."""
+def _islands(elements: list[Element], terms: list[Term], size: int) -> np.ndarray:
+    """A label for each node, the same wherever an element joins two, be it only through a mutual
+    impedance or a load."""
     starts, ends = (
         [np.array([t.plus for t in terms], int)],
         [np.array([t.minus for t in terms], int)],
@@ -199,9 +214,8 @@ def _energised(elements: list[Element], terms: list[Term], source: np.ndarray) -
         ends.append(element.nodes.ravel()[columns])
     start, end = np.concatenate(starts), np.concatenate(ends)
     keep = (start != GROUND) & (end != GROUND)
-    graph = sparse.coo_array((np.ones(keep.sum()), (start[keep], end[keep])), (len(source),) * 2)
-    _, island = connected_components(graph, directed=False)
-    return np.isin(island, island[source != 0])
+    graph = sparse.coo_array((np.ones(keep.sum()), (start[keep], end[keep])), (size, size))
+    return connected_components(graph, directed=False)[1]
 
 
 def _placed(element: Element, place: np.ndarray) -> Element:

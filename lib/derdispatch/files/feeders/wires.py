@@ -39,13 +39,28 @@ def neutral_nodes(
         for live, star in _poles(element, volts, numbered):
             driven += live
             marked += star
-    start, end, _ = _conductors([e for e in elements if e.kind in ("line", "reactor")])
-    marked += np.maximum(start, end)[np.minimum(start, end) == GROUND].tolist()
+    marked += _earthed(elements, ("line", "reactor")).tolist()
     on_driven, on_marked = (
         np.isin(wire, wire[[node for node in nodes if node != GROUND]])
         for nodes in (driven, marked)
     )
     return frozenset(np.flatnonzero(on_marked & ~on_driven).tolist())
+
+
+def idle_neutrals(
+    elements: Sequence[Element], island: np.ndarray, names: Sequence[tuple[str, int]]
+) -> np.ndarray:
+    """Of nodes that no source reaches, those on an earthed wire. A dead phase is none, though
+    it may have a shunt reactor."""
+    by_line, by_reactor = (
+        np.isin(island, island[_earthed(elements, (kind,))]) for kind in ("line", "reactor")
+    )
+    return by_line | (by_reactor & ~np.isin([number for _, number in names], PHASE_NUMBERS))
+
+
+def _earthed(elements: Sequence[Element], kinds: tuple[str, ...]) -> np.ndarray:
+    start, end, _ = _conductors([e for e in elements if e.kind in kinds])
+    return np.maximum(start, end)[(start == GROUND) != (end == GROUND)]
 
 
 def windings(element: Element) -> list[list[int]]:

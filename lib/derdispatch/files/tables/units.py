@@ -65,8 +65,7 @@ def read_units(table: Table, feeder: Feeder | None) -> Units | None:
     _settle_charge(table, values)
     if feeder is None:
         return None
-    # No bus has a point in its name, so 680.0 is 680 after a trip through a column of floats.
-    buses = tuple(re.sub(r"^(\d+)\.0$", r"\1", bus.lower()) for bus in table.text("bus"))
+    buses = _buses(table)
     _check_places(table, feeder, buses, phases)
     connections = _connect(table, feeder, buses, phases, values["pv_kva"] + values["battery_kva"])
     incomplete = any(key not in table.columns for key in UNITS_LAYOUT.required)
@@ -83,6 +82,17 @@ def read_units(table: Table, feeder: Feeder | None) -> Units | None:
         terminal_unit=ends[:, 2].copy(),
         **values,
     )
+
+
+def buses_on_neutral(table: Table) -> frozenset[str]:
+    """The buses where a unit returns through the neutral wire, if there is one."""
+    places = zip(_buses(table), table.text("phase"), strict=True)
+    return frozenset(bus for bus, phase in places if "n" in phase.lower())
+
+
+def _buses(table: Table) -> tuple[str, ...]:
+    # No bus has a point in its name, so 680.0 is 680 after a trip through a column of floats.
+    return tuple(re.sub(r"^(\d+)\.0$", r"\1", bus.lower()) for bus in table.text("bus"))
 
 
 def _check_names(table: Table) -> None:
