@@ -18,7 +18,8 @@ from derdispatch.methods.certified.lanes import WIDTH
 # Division by zero gives inf as in numpy, and nothing is reordered but for fused multiply-adds.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 PART_FILES = "lanes.py", "blocks.py", "sweeps.py"
-THREAD_WORK = 200_000
+THREAD_WORK = 50_000
+_SECOND_THREAD = ThreadPoolExecutor(1)  # it starts at its first task
 _CONFIG: Any = numba.config
 
 
@@ -64,9 +65,11 @@ def over_steps(loop: Callable[[int, int, int], None], steps: int, work: int) -> 
     if work < THREAD_WORK or not half or _CONFIG.NUMBA_NUM_THREADS < 2:
         loop(0, steps, 0)
         return
-    with ThreadPoolExecutor(1) as pool:
-        other = pool.submit(loop, 0, half, 1)
-        loop(half, steps, 0)
+    other = _SECOND_THREAD.submit(loop, 0, half, 1)
+    loop(half, steps, 0)
+    if other.cancel():  # no core was free, or this process is a fork
+        loop(0, half, 0)
+    else:
         other.result()
 
 
