@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from derdispatch.errors import SolverError
+from derdispatch.methods.certified.groups import Groups
 from derdispatch.methods.certified.problem import Problem
 from derdispatch.methods.certified.rows import RowValues
 from derdispatch.model.limits import excused
@@ -20,6 +21,7 @@ UNEXCUSED = 1e3  # so much dearer is a side that holds with every unit off
 STRAY_PRICE = 3.0  # about what a binding limit is worth
 FEWEST_WATCHED, MOST_AT_FIRST = 24, 48
 PLAINLY_BROKEN_PU = 1e-4  # by how much exactly does not matter
+MANY_ROWS, REACH_PU, BINDING_PU = 600, 0.03, 0.003
 FIRST_ROOM_PU = 0.01
 NEAR_PU, LOYALTY_PU = 0.004, 0.001
 # Currents and powers range over much more of their scale than voltages do.
@@ -148,12 +150,30 @@ class Watch:
             pressing[place] = own
         elif pressing.max() <= 0:
             return watched
+        if rows.size > MANY_ROWS and not (slack[1] > slack[0])[watched < rows.limit_count].any():
+            return self._by_groups(pressing, watched, slack[0], NEAR_PU if settled else REACH_PU)
         needed = int((pressing > level).sum(axis=1).max())
         if not settled:
             needed = min(needed, 2 * len(self.problem.case.units), MOST_AT_FIRST)
         if needed > 0.8 * count:
             count = max(FEWEST_WATCHED, count, int(1.4 * needed))
         chosen = self.foremost(pressing, count)
+        return watched if np.array_equal(chosen, watched) else chosen
+
+    @cached_property
+    def _groups(self) -> Groups:
+        return Groups(self.problem)
+
+    def _by_groups(
+        self, pressing: np.ndarray, watched: np.ndarray, slack: np.ndarray, reach: float
+    ) -> np.ndarray:
+        """The rows that bind stay, with their multipliers, and each group's worst joins them."""
+        steps, leaders = np.arange(len(watched))[:, None], self._groups.leaders(pressing)
+        first = np.zeros(pressing.shape, bool)
+        first[steps, leaders] = pick(pressing, leaders) > -reach
+        first[steps, watched] |= slack < BINDING_PU * self.spread[watched]
+        count = max(watched.shape[1], first.sum(axis=1).max() + FEWEST_WATCHED)
+        chosen = self.foremost(pressing + 1e3 * first, count)
         return watched if np.array_equal(chosen, watched) else chosen
 
     def foremost(self, pressing: np.ndarray, count: int) -> np.ndarray:

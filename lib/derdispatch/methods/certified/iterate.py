@@ -145,7 +145,7 @@ class Assessor:
         tolerance = max(tolerance, 1e-12)
         problem, state = self.flow(x, w, last.state if last else start, tolerance)
         values = problem.rows.at(state.voltage)
-        excess = self.excess(values, w)
+        excess = values.excess if self.hopeful else self.excess(values, w)
         if not self.hopeful:
             point = self._rewatch(point, excess, last)
         slack, dual = point.rows(point.slack), point.rows(point.dual)
