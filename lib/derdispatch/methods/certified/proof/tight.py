@@ -23,7 +23,8 @@ EFFORT_PER_STEP, MAX_EFFORT, SMALL_SIZE, USUAL_ITERATIONS = 250.0, 30_000.0, 45,
 WARM_GAP = 25  # later solves start from the last iterate whose gap was this many times the step's
 PROBE_STRENGTH, PROBE_RADIANS, FIRST_EDGE = 5.0, 0.02, 0.2
 PATIENCE = 0.8
-STALLS = (10, 0.99), (30, 0.95)  # it ends when so many turns leave more than this of the gap
+# It ends when the first turns, or the latest, leave more than this share of the gap.
+FIRST_TURNS, FIRST_SHARE, LATEST_TURNS, LATEST_SHARE = 10, 0.99, 40, 0.95
 
 
 def check_size(horizon: Horizon, ports: int = 0, steps: int = 1) -> None:
@@ -84,14 +85,19 @@ def tightened(
     budget, gaps = min(EFFORT_PER_STEP * len(known), MAX_EFFORT), [(known - bounds).sum()]
     while steps and not is_done() and spent() < budget:
         t = max(steps, key=lambda t: steps[t].promise)
-        has_stalled = any(len(gaps) > n and gaps[-1] > left * gaps[-1 - n] for n, left in STALLS)
-        if has_stalled or steps[t].promise <= 0 or not np.isfinite(gaps[-1]):
+        if _has_stalled(gaps) or steps[t].promise <= 0 or not np.isfinite(gaps[-1]):
             break
         progress.report(stage, f"gap {gaps[-1]:.4g}, {spent() / budget:.0%} of the effort spent")
         steps[t].narrow()
         bounds[t] = steps[t].bound
         gaps.append((known - bounds).sum())
     return bounds
+
+
+def _has_stalled(gaps: list[float]) -> bool:
+    if len(gaps) > FIRST_TURNS and gaps[-1] > FIRST_SHARE * gaps[0]:
+        return True
+    return len(gaps) > LATEST_TURNS and gaps[-1] > LATEST_SHARE * gaps[-1 - LATEST_TURNS]
 
 
 class Step:
