@@ -76,7 +76,7 @@ class Solution:
 
     def after(self, *others: "Solution") -> Self:
         """The same answer, with the time that others on the way to it took."""
-        every = (self, *others)
+        every: list[Solution] = [self, *others]
         return replace(
             self,
             solver_seconds=sum(other.solver_seconds for other in every),

@@ -41,7 +41,7 @@ def safe_plan(
     """
     nearest = solution.dispatch if solution.infeasible else None
     candidates = {
-        "the least-violating dispatch": nearest and Plan.of(nearest, solution.positions),
+        "the least-violating dispatch": Plan.of(nearest, solution.positions) if nearest else None,
         LAST_PLAN: last,
         "PV at unity power factor": Plan.of(Dispatch.unity_power_factor(window)),
         UNITS_OFF: (off := Plan.of(Dispatch.idle(window))),

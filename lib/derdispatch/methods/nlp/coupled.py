@@ -53,7 +53,7 @@ class CoupledNlp:
         """Starts from `start` if given, else from the last window if the horizon has moved on."""
         began = time.perf_counter()
         key = structure(case)
-        self._model = self._models[key] = self._models.pop(key, None) or _Model()
+        self._model = self._models[key] = self._models.pop(key, _Model())
         if len(self._models) > KEPT_MODELS:
             del self._models[next(iter(self._models))]
         self._answers = []
