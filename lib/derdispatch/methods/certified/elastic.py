@@ -113,8 +113,9 @@ class Watch:
         multiplier[steps, watched] = dual[0] * worth
         beyond, unmet = own - slack[1], excess.copy()
         unmet[steps, watched] = beyond
-        # A tariff's row that is paid for also strays where it has crossed to the free side.
-        unpaid = np.maximum(beyond, (-beyond - slack[0]) * ~is_slack).clip(0) * price * ~is_limit
+        # Straying to a binding row's free side costs too, where nothing else would show it.
+        short = (-beyond - slack[0]).clip(0)
+        unpaid = dual[0] * short + price * beyond.clip(0) * ~is_limit
         worst = (unmet / self.spread)[:, :limits].max(axis=1, initial=0)
         stray = worst * (STRAY_PRICE * self.rating) + unpaid.sum(axis=1)
         gap = np.vdot(dual[0], np.abs(beyond)) + np.vdot(np.abs(price - dual[0]), slack[1])
