@@ -147,7 +147,8 @@ def test_gradient_jacobian_and_hessian(tmp_path, moves, objective):
         dispatch = dispatch_of(injection + move[:, :units] + 1j * move[:, units : 2 * units])
         there = case.at(case.positions + move[:, 2 * units :]) if moves else case
         voltage = replay(there, dispatch)
-        g = rows.level(rows.of([limit.excess(voltage) for limit in there.limits]))
+        excess = rows.of([limit.excess(voltage) for limit in there.limits])
+        g = excess + values.bend * excess**2 / 2
         value = objective_value(there, dispatch, voltage) / problem.to_objective
         return value + (multiplier * g).sum(), np.take_along_axis(g, watched, 1)
 

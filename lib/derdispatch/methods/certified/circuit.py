@@ -35,7 +35,6 @@ class Circuit:
             feeder.loads.terminals, units.terminals
         )
         self.size = len(self.terminals)
-        self.nominal_kv = self.terminals.nominal_v / 1e3
         # (terminals, units): how each unit's power spreads over the terminals
         self.spread = sparse.csr_array(
             (units.share, (self.unit_terminal, units.terminal_unit)), (self.size, len(units))
@@ -63,7 +62,7 @@ class Circuit:
             feeder.source_current[pattern.node].astype(complex),
             ordering.ranks(ends),
             ordering.slot(ends[:, [0, 0, 1, 1]], ends[:, [0, 1, 0, 1]]).copy(),
-            self.nominal_kv**-2,
+            (1e3 / self.terminals.nominal_v) ** 2,
             INDICES,
             TABLE,
         )

@@ -37,8 +37,8 @@ class State:
 
 
 class Problem:
-    def __init__(self, case: Case, circuit: Circuit, rows: Rows | None = None) -> None:
-        self.case, self.circuit, self.rows = case, circuit, rows or Rows(case)
+    def __init__(self, case: Case, circuit: Circuit) -> None:
+        self.case, self.circuit, self.rows = case, circuit, Rows(case)
         self.weight, self.tariff = np.ones((case.steps, 1)), np.zeros((case.steps, 1))
         self.wear, self.typical_price = 0.0, 1.0
         if case.settings.objective == "energy_cost":
@@ -63,12 +63,6 @@ class Problem:
         """The same objective and limits with the devices elsewhere, (steps, devices)."""
         other = copy(self)
         other._move(positions)
-        return other
-
-    def priced(self, price: np.ndarray) -> "Problem":
-        """The energy cost at another price for each kWh at the head, (steps,)."""
-        other = copy(self)
-        other.weight = other.tariff = price[:, None] / self.typical_price
         return other
 
     def state(self, injection: np.ndarray, start: np.ndarray | None, tolerance: float) -> State:

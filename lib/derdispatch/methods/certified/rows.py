@@ -116,10 +116,6 @@ class Rows:
         """The limits' own `excess`, (steps, rows)."""
         return 2 * g / (1 + np.sqrt(np.maximum(1 + 2 * self._bend * g, 0)))
 
-    def level(self, breach: np.ndarray) -> np.ndarray:
-        """The inverse of `breach`."""
-        return breach + self._bend * breach**2 / 2
-
     def of(self, by_limit: list[np.ndarray]) -> np.ndarray:
         """(steps, rows), from an array (2, steps, places) for each limit. The tariff gets zeros."""
         table = np.zeros(self.factor.shape, by_limit[0].dtype)
