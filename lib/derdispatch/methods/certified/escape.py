@@ -26,6 +26,8 @@ COPIED_UNITS = 1500  # the copies have about this many units in all
 PATTERN_ITERATIONS, PATTERN_TOLERANCE, PATTERN_SHARE = 20, 5e-4, 0.002
 PATTERN_SIZE = 0.6
 LEAST_STAKE = 1e-3  # of the objective: what all kvar together could gain by the curvature
+# Of the batteries' power. Free, they find more; held, every gain that they find is real.
+LEEWAY = 2.0, 0.03
 LEAST_GAIN = 1e-4
 
 
@@ -82,8 +84,10 @@ def _solve_copies(
     for scale in ("typical_price", "to_objective", "wear"):  # so that the multipliers carry over
         setattr(problem, scale, getattr(watch.problem, scale))
     problem.weight, problem.tariff = watch.problem.weight[steps], watch.problem.tariff[steps]
-    detached, own = Fleet(case, problem.wear), Watch(problem)
-    detached.detach(now.point.energy_price[steps])
+    charging = fleet.charge_limit[steps] > 0 if fleet.is_confined else None
+    detached, own = Fleet(case, problem.wear, charging), Watch(problem)
+    drain, leeway = fleet.drain(now.point.x)[steps], LEEWAY[fleet.is_confined]
+    detached.detach(now.point.energy_price[steps], drain, leeway)
 
     seed = start.Seed.of(now, fleet).at(steps)
     x, discs = seed.x, detached.discs(seed.x).reshape(seed.disc_head.shape)

@@ -94,12 +94,13 @@ class Fleet:
         pv, battery = self.pv_kva, self.battery_kva
         self._power = self._loading * np.array([pv, pv, -battery, battery, battery])[:, None]
 
-    def detach(self, energy_price: np.ndarray) -> None:
-        """Let each step stand alone, and buy and sell stored energy at this price."""
+    def detach(self, energy_price: np.ndarray, drain: np.ndarray, leeway: float) -> None:
+        """Let each step stand alone, and trade stored energy at this price, within `leeway` of
+        this drain."""
         self.is_detached = True
         self.retention, self.outside_price = 0 * self.retention, energy_price
-        reach = 2 * (self.stored + self.spent)
-        self.soc_low, self.soc_range, self.soc_start = -reach, 2 * reach, 0 * self.soc_start
+        reach = leeway * (self.stored + self.spent)
+        self.soc_low, self.soc_range, self.soc_start = -drain - reach, 2 * reach, 0 * self.soc_start
 
     def centre(self) -> np.ndarray:
         """A point well inside every limit, at which the batteries hold their charge."""

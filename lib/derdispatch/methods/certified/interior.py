@@ -22,7 +22,7 @@ JAMMED, STRAIN, UNUSUAL_SHARE, PATIENCE = 0.1, 3.0, 0.3, 2
 TO_BOUNDARY = 0.9, 0.995  # after a very short step, and a full one
 MAX_HALVINGS = 6
 DAMPING, DAMPING_DECAY = 10.0, 3.0  # the first is a multiple of the barrier
-LEAST_DAMPING = 1e-5  # of a step's cost: directions that cost nothing would swamp the rounding
+LEAST_DAMPING = 1e-4  # of a unit's worth: in directions that cost nothing, the units would drift
 LEAST_PRODUCT = 0.01  # of the barrier
 BLOCKED, CANCELLED, CULPRIT = 0.3, 1.2, 3.0
 GAUSS_NEWTON_PRICE = 0.25  # above this marginal loss, Gauss-Newton curvature is too rough
@@ -147,10 +147,9 @@ class InteriorPoint:
         and one time step would hold up all. Such steps are damped by about that curvature."""
         hessian, jacobian = self._derivatives(now, iteration)
         model = Model(self.fleet, self.levels, now, hessian, jacobian)
+        least = LEAST_DAMPING * np.abs(now.problem.tariff).mean() * self.fleet.rating.mean()
         for _ in range(2):
-            way = model.step(
-                self._damping + LEAST_DAMPING * now.size / len(hessian), self.tolerance
-            )
+            way = model.step(self._damping + least, self.tolerance)
             self._is_concave = len(model.system.reversed[0]) > 0
             if way.lengths.min() > BLOCKED:
                 break

@@ -18,7 +18,7 @@ class Levels:
 
     def __init__(self, problem: Problem) -> None:
         case, rows = problem.case, problem.rows
-        table = []
+        table: list[tuple[float, ...]] = []
         if case.free_moves is not None:
             devices = zip(case.feeder.devices, case.initial_positions, case.free_moves, strict=True)
             for device, initial, moves in devices:

@@ -61,7 +61,7 @@ class Answer:
 class Search:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.watch, self.levels = problem, Watch(problem), Levels(problem)
-        self.iterations = 0
+        self.iterations, self._explores = 0, False
         self._visited: list[tuple[Fleet, np.ndarray, np.ndarray, float]] = []
 
     def solve(self, fleet: Fleet, last: Answer | None = None) -> Answer:
@@ -76,9 +76,13 @@ class Search:
             self.watch, dearer = Watch(self.problem, STRICTER), answer.seed.dearer(STRICTER)
             stricter = self._solve(fleet, "optimising", GAP_TOLERANCE, dearer, NEAR_SHARE, True)
             answer = stricter if stricter.outcome.converged else answer
-        if case.is_trial or (seed and shift) or case.free_moves is not None:
-            return answer
-        for _ in range(ESCAPES):
+        self._explores = not (case.is_trial or (seed and shift) or case.free_moves is not None)
+        return self._explored(answer)
+
+    def _explored(self, answer: Answer) -> Answer:
+        """The best of this optimum and any that `escape` leads to."""
+        fleet = answer.fleet
+        for _ in range(ESCAPES * self._explores):
             seed = escape(self.watch, answer.fleet, answer.outcome) if answer.feasible else None
             if seed is None:
                 break
@@ -124,7 +128,7 @@ class Search:
             best = other if _is_better(other, best) else best
             if attempt and not gained:
                 break
-        return best
+        return self._explored(best) if _is_better(relaxed, best, WORTH_REPAIRING) else best
 
     def _trimmed(self, relaxed: Answer) -> Answer | None:
         """The net powers, less the charging that finds no room, if the network hardly notices."""

@@ -32,12 +32,12 @@ def yielding(assessor: Assessor) -> Outcome:
     watch, x, w = assessor.watch, assessor.fleet.centre(), assessor.levels.centre()
     problem, state = assessor.flow(x, w, None, 1e-6)
     excess = assessor.excess(problem.rows.at(state.voltage), w)
-    count = int(1.2 * (excess / watch.spread > -NEAR_PU).sum(axis=1).max())
-    watched = watch.foremost(excess / watch.spread, max(count, FEWEST_WATCHED))
+    rows = int(1.2 * (excess / watch.spread > -NEAR_PU).sum(axis=1).max())
+    watched = watch.foremost(excess / watch.spread, max(rows, FEWEST_WATCHED))
 
     def centre(barrier: float) -> Outcome:
-        rows = watch.enter(excess, watched, barrier, FIRST_ROOM_PU, yielding=True)
-        point = replace(_central(assessor, x, w, barrier), yields=True).with_rows(watched, *rows)
+        entered = watch.enter(excess, watched, barrier, FIRST_ROOM_PU, yielding=True)
+        point = replace(_central(assessor, x, w, barrier), yields=True).with_rows(watched, *entered)
         return assessor.assess(point, None, state)
 
     least = centre(watch.breach_price * YIELDING_PU)
@@ -63,10 +63,10 @@ class Seed:
     def of(cls, outcome: Outcome, fleet: Fleet) -> "Seed":
         point = outcome.point
         flat = point.dual[: fleet.slack_count], point.disc_head, point.disc_tail
-        duals = (array.reshape(-1, *fleet.shape) for array in flat)
+        dual, head, tail = (array.reshape(-1, *fleet.shape) for array in flat)
         values = outcome.values
         rows = outcome.multiplier / np.where(values.excess > 0, values.worth, 1), values.excess
-        return cls(outcome, point.x, *duals, point.energy_price, *rows)
+        return cls(outcome, point.x, dual, head, tail, point.energy_price, *rows)
 
     @property
     def arrays(self) -> list[np.ndarray]:
@@ -76,8 +76,8 @@ class Seed:
         return Seed(self.source, *(array[..., steps, :] for array in self.arrays))
 
     def dearer(self, factor: float) -> "Seed":
-        x, *duals, excess = self.arrays
-        return Seed(self.source, *(x, *(factor * dual for dual in duals), excess))
+        duals = "dual", "disc_head", "disc_tail", "energy_price", "multiplier"
+        return replace(self, **{name: factor * getattr(self, name) for name in duals})
 
     def with_steps(self, steps: np.ndarray, other: "Seed") -> "Seed":
         """Another's set-points at these steps. The stored energy and its price stay."""
