@@ -7,7 +7,7 @@ import yaml
 
 from derdispatch.errors import InputError
 from derdispatch.files.keys import CaseKeys, Series, json_schema
-from derdispatch.files.load import case_files, load_case
+from derdispatch.files.load import load_case
 from derdispatch.model.settings import Settings
 from helpers import ROOT, write_case
 
@@ -198,7 +198,7 @@ def test_a_case_file_from_windows(tmp_path, encoding):
         'profiles: "Données neuves\\\\new\\\\profiles.csv"\r\n'
     )
     (tmp_path / "case.yaml").write_bytes(text.encode(encoding))
-    assert case_files(tmp_path)["ders"] == folder / "ders.csv"
+    assert load_case(tmp_path).feeder.path == folder / "feeder.dss"
     assert load_case(tmp_path).steps == 2
 
 

@@ -9,7 +9,7 @@ from derdispatch.app.examples import EXAMPLES, load_example, write_example
 from derdispatch.errors import InputError
 from derdispatch.files.data import DATA, feeder_path
 from derdispatch.files.feeders.opendss import read_feeder
-from derdispatch.files.load import case_files, load_case
+from derdispatch.files.load import load_case
 from derdispatch.model.feeder import GROUND
 from derdispatch.model.objectives import losses_kw
 from derdispatch.model.powerflow import base_power_flow
@@ -62,8 +62,9 @@ def test_other_seeds_and_longer_profiles():
 def test_a_written_example_stands_alone(tmp_path, name):
     write_example(name, tmp_path / "first")
     moved = (tmp_path / "first").rename(tmp_path / "moved")
-    assert {path.parent for path in case_files(moved).values()} == {moved}
     written, shipped = load_case(moved), load_example(name)
+    assert written.feeder.path.parent == moved
+    assert "../" not in (moved / "case.yaml").read_text()
     assert (written.feeder.admittance != shipped.feeder.admittance).nnz == 0
     assert written.feeder.coordinates == shipped.feeder.coordinates
     np.testing.assert_array_equal(written.load_va, shipped.load_va)

@@ -118,3 +118,8 @@ def test_commas_between_semicolons_are_decimal_marks(read):
 def test_a_column_of_power_under_any_name_is_pointed_to_rated_kw(faults, header):
     ones = [[1, 1]] * len(header.split(","))
     assert "rated_kw" in " ".join(faults(profiles=text(f"time,{header}", NOON, *ones)))
+
+
+@pytest.mark.parametrize("key", ["soc_start", "initial_soc", "start_soc", "export_price"])
+def test_no_hint_leads_to_a_key_of_another_meaning(faults, key):
+    assert "did you mean" not in faults(keys=f"{key}: 0.5")[0]

@@ -11,7 +11,6 @@ from derdispatch.errors import InputError
 from derdispatch.files.case_file import CaseFile, read_arguments, read_case_file
 from derdispatch.files.feeders.opendss import read_feeder
 from derdispatch.files.findings import Findings
-from derdispatch.files.keys import FILE_KEYS
 from derdispatch.files.sizes import MAX_STEPS
 from derdispatch.files.tables.columns import Owners
 from derdispatch.files.tables.profiles import ProfileReader
@@ -30,8 +29,8 @@ def load_case(path: str | Path) -> Case:
     Raises one InputError that lists every fault by file, row and column. What was assumed or
     left out on the way is in the case's `notes`.
     """
-    findings = Findings()
-    return _case(read_case_file(_case_path(path), findings), findings)
+    findings, path = Findings(), Path(path).absolute()
+    return _case(read_case_file(path / "case.yaml" if path.is_dir() else path, findings), findings)
 
 
 def make_case(
@@ -47,19 +46,6 @@ def make_case(
     findings = Findings()
     given = {"feeder": feeder, "ders": ders, "profiles": profiles} | settings
     return _case(read_arguments("make_case", given, findings), findings)
-
-
-def case_files(path: str | Path) -> dict[str, Path]:
-    """The feeder and the tables that a case.yaml names, by key."""
-    findings = Findings()
-    keys = read_case_file(_case_path(path), findings).values
-    findings.raise_faults()
-    return {key: keys[key] for key in FILE_KEYS if isinstance(keys[key], Path)}
-
-
-def _case_path(path: str | Path) -> Path:
-    path = Path(path).absolute()
-    return path / "case.yaml" if path.is_dir() else path
 
 
 def _case(file: CaseFile, findings: Findings) -> Case:

@@ -4,7 +4,13 @@ import difflib
 import re
 from collections.abc import Iterable
 
-OPPOSITES = (("min", "max"), ("import", "export"), ("charge", "discharge"), ("pv", "battery"))
+OPPOSITES = (
+    ("min", "max"),
+    ("import", "export"),
+    ("charge", "discharge"),
+    ("pv", "battery"),
+    ("start|init", "target|final"),
+)
 _UNIT = re.compile(
     r"(?<![a-z])([km]?(wh?|wp|va|var)|amps|k?v|volts|pu|steps?|days?|h|hours?|minutes?|seconds?)$"
 )
@@ -50,7 +56,7 @@ def listing(items: Iterable[object], most: int = 6) -> str:
 
 def _opposed(first: str, second: str) -> bool:
     def has(name: str, stem: str) -> bool:
-        return re.search(f"(?<![a-z]){stem}(?!ute)", name) is not None
+        return re.search(f"(?<![a-z])({stem})(?!ute)", name) is not None
 
     sides = [[(has(name, a), has(name, b)) for a, b in OPPOSITES] for name in (first, second)]
     return any({x, y} == {(True, False), (False, True)} for x, y in zip(*sides, strict=True))
