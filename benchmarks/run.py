@@ -35,6 +35,7 @@ PARTS = ("hh", "scaling", "days", "controls", "cases")
 WARM_STEPS = 6
 SLOW_SECONDS = 3.0  # a solve is repeated only until its runs have taken this long
 NARROW_PU = 0.02, 0.005  # either side of 1: the first that leaves no feasible dispatch counts
+PATIENCE = 10  # an infeasible day is stopped after this many times the feasible one's time
 SMALL_NODES = 100  # below this a solve is mostly overheads, and has no target against Ipopt
 HOLDS = ("optimal", "feasible")
 
@@ -68,11 +69,11 @@ def checked(result: xr.Dataset, method: str = "certified") -> xr.Dataset:
     return result
 
 
-def typical(read: Callable[[], Case], repeats: int) -> xr.Dataset:
+def typical(read: Callable[[], Case], repeats: int, time_limit: float | None = None) -> xr.Dataset:
     """The cold solve of median time; of two in the middle, the slower."""
     results, started = [], perf_counter()
     while len(results) < repeats and (not results or perf_counter() - started < SLOW_SECONDS):
-        results.append(solve(read()))
+        results.append(solve(read(), time_limit=time_limit))
     return sorted(results, key=lambda result: result.solve_seconds)[len(results) // 2]
 
 
@@ -155,12 +156,15 @@ def day_rows(path: Path, repeats: int) -> Iterator[Row]:
         tight = typical(partial(read, proof="tight"), repeats)
         what = f"{name}, settled: `proof: tight` (gap {tight.gap_percent:.2g} %) / Ipopt"
         yield ratio(what, tight.solve_seconds, ipopt.solver_seconds, "s", "at most 1", fault)
+    patience = PATIENCE * ours.solve_seconds
     for pu in NARROW_PU:
-        narrow = typical(partial(read, voltage_min_pu=1 - pu, voltage_max_pu=1 + pu), repeats)
-        if narrow.status not in HOLDS:
+        narrowed = partial(read, voltage_min_pu=1 - pu, voltage_max_pu=1 + pu)
+        if (narrow := typical(narrowed, repeats, patience)).status not in HOLDS:
             break
-    fault = failed or fault_of("certified", narrow.method, narrow.status, ("infeasible",))
     what = f"{name}, settled: infeasible within {pu} pu of 1 / feasible"
+    fault = failed or fault_of("certified", narrow.method, narrow.status, ("infeasible",))
+    if narrow.solve_seconds >= patience:
+        what, fault = f"{what} (stopped unfinished)", failed
     yield ratio(what, narrow.solve_seconds, ours.solve_seconds, "s", "at most 3", fault)
 
 
