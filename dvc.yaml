@@ -12,7 +12,7 @@ stages:
     params: [05a_one_hour]
     deps: [notebooks/05a_one_hour.ipynb, notebooks/support/project.py, notebooks/support/runner.py,
            data/feeders, data/profiles, "${lib}/app/scenario.py", "${lib}/model", "${lib}/engine",
-           "${lib}/files", "${lib}/plants", "${lib}/planning", "${lib}/solvers",
+           "${lib}/spelling", "${lib}/files", "${lib}/plants", "${lib}/planning", "${lib}/solvers",
            "${lib}/methods/nlp", "${lib}/methods/paper"]
     outs: &hour
       - results/hour/${item.method}/${item.case}.csv: &git {cache: false}
@@ -25,9 +25,9 @@ stages:
       cmd: ${run} ${item}
       params: ["${item}"]
       deps: ["notebooks/${item}.ipynb", notebooks/support, data/feeders, data/profiles,
-             "${lib}/app/scenario.py", "${lib}/model", "${lib}/engine", "${lib}/files",
-             "${lib}/plants", "${lib}/planning", "${lib}/solvers", "${lib}/methods/nlp",
-             "${lib}/methods/paper"]
+             "${lib}/app/scenario.py", "${lib}/model", "${lib}/engine", "${lib}/spelling",
+             "${lib}/files", "${lib}/plants", "${lib}/planning", "${lib}/solvers",
+             "${lib}/methods/nlp", "${lib}/methods/paper"]
       outs:
         - results/${item}: *git
         - results/findings/${item}.json: *git
@@ -38,16 +38,17 @@ stages:
     do: &product
       <<: *paper
       deps: ["notebooks/${item}.ipynb", notebooks/support, data/feeders, data/profiles, data/fleets,
-             data/cases, "${lib}/app/scenario.py", "${lib}/model", "${lib}/engine", "${lib}/files",
-             "${lib}/plants", "${lib}/planning", "${lib}/solvers", "${lib}/methods"]
+             data/cases, "${lib}/app/scenario.py", "${lib}/model", "${lib}/engine",
+             "${lib}/spelling", "${lib}/files", "${lib}/plants", "${lib}/planning",
+             "${lib}/solvers", "${lib}/methods"]
 
   battery: # the SOCP alone, for one battery on IEEE-13
     foreach: [03_misocp_baseline, 04_theorem, 02_simultaneous_charging]
     do:
       <<: *paper
       deps: ["notebooks/${item}.ipynb", notebooks/support, data/feeders, data/profiles,
-             "${lib}/app/scenario.py", "${lib}/model", "${lib}/engine", "${lib}/files",
-             "${lib}/solvers", "${lib}/methods/paper"]
+             "${lib}/app/scenario.py", "${lib}/model", "${lib}/engine", "${lib}/spelling",
+             "${lib}/files", "${lib}/solvers", "${lib}/methods/paper"]
 
   ipopts_hour:
     matrix: {method: [nlp], case: "${hour.cases}"}
@@ -56,7 +57,7 @@ stages:
     deps: &other_hour
       [notebooks/05a_one_hour.ipynb, notebooks/support/project.py, notebooks/support/runner.py,
        data/feeders, data/profiles, "${lib}/app/scenario.py", "${lib}/model", "${lib}/engine",
-       "${lib}/files", "${lib}/plants", "${lib}/planning", "${lib}/solvers",
+       "${lib}/spelling", "${lib}/files", "${lib}/plants", "${lib}/planning", "${lib}/solvers",
        "${lib}/methods/${item.method}"]
     outs: *hour
 

@@ -28,7 +28,7 @@ hour: # DVC runs 05a_one_hour for each of these cases and each method
 06_gap_sweep: { horizon_steps: *horizon, solar_percent: [0, 25, 50, 75, 100, 125, 150] }
 07_validation: { cases: *cases, horizon_steps: *horizon }
 08_solve_time: { horizons: [5, 10, 15, 20, 25, 30], repeats: 5 }
-08a_coupled_nlp: { horizons: [1, 2, 4, 6, 8, 10, 15], most_iterations: 300 }
+08a_coupled_nlp: { horizons: [1, 2, 4, 8, 10, 15], most_iterations: 300 }
 09_beyond_the_paper: { cases: *cases, horizon_steps: 2, placements: 12 }
 10_methods: { cases: *cases }
 10a_scaling:
