@@ -8,7 +8,7 @@ import pytest
 import derdispatch
 from derdispatch.model import powerflow
 from derdispatch.model.dispatch import Dispatch, Solution
-from derdispatch.model.objectives import head_kw, losses_kw, paper_losses_kw
+from derdispatch.model.objectives import head_kw, losses_kw
 from derdispatch.model.result import summary
 from derdispatch.planning.judge import to_dataset
 from helpers import make_case
@@ -60,7 +60,9 @@ def test_objectives_against_the_line_currents(case):
     physical = (current.conj() @ resistance @ current).real / 1e3
     assert losses_kw(case.feeder, voltage) == pytest.approx(physical)
     assert head_kw(case.feeder, voltage) == pytest.approx(480 + physical)
-    assert paper_losses_kw(case.feeder, voltage) == pytest.approx(3e-4 * sum(abs(current) ** 2))
+    assert losses_kw(case.feeder, voltage, None, "paper_losses") == pytest.approx(
+        3e-4 * sum(abs(current) ** 2)
+    )
 
 
 def test_newton_takes_over_from_sweeps_that_do_not_settle(case, monkeypatch):

@@ -17,20 +17,16 @@ def losses_kw(
     positions: np.ndarray | None = None,
     objective: str = "losses",
 ) -> np.ndarray:
-    """The physical loss in lines and transformers at each step. `voltage` is (steps, nodes)."""
+    """The physical loss in lines and transformers at each step. `voltage` is (steps, nodes).
+
+    For the objective `paper_losses`, it is the paper's sum of R_ii |i_i|^2 instead.
+    """
     form = Network(feeder, positions).loss_form(objective)
     watts = hermitian_form(form.base, voltage)
     if form.moves:
         left, right = voltage[:, None, form.rows].conj(), voltage[:, form.columns, None]
         watts += (left @ form.change @ right).real[:, 0, 0]
     return watts / 1e3
-
-
-def paper_losses_kw(
-    feeder: Feeder, voltage: np.ndarray, positions: np.ndarray | None = None
-) -> np.ndarray:
-    """The paper's sum of R_ii |i_i|^2 at each step."""
-    return losses_kw(feeder, voltage, positions, "paper_losses")
 
 
 head_kw = Feeder.head_kw

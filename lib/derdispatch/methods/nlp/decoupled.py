@@ -29,7 +29,6 @@ class DecoupledResult:
     voltage: np.ndarray
     status: tuple[Status, ...]
     step_seconds: np.ndarray  # inside Ipopt
-    step_iterations: np.ndarray
     build_seconds: float
     solvers: Mapping[str, str]
 
@@ -88,7 +87,6 @@ class DecoupledNlp:
             voltage=np.where(solved, problem.voltage(point), np.nan),
             status=tuple(answer.status for answer in answers),
             step_seconds=np.array([answer.seconds for answer in answers]),
-            step_iterations=np.array([answer.iterations for answer in answers]),
             build_seconds=build_seconds,
             solvers=versions(),
         )
