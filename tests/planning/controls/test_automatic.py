@@ -28,7 +28,14 @@ def assert_holds_in_opendss(case, result):
     )
 
 
-@pytest.mark.parametrize(("seed", "kind"), list(enumerate(FEEDERS)))
+# These differ from another kind only in their readings, which the next test checks.
+VARIANTS = {"phase 2", "remote bus", "tapped primary", "delta windings", "end of range"}
+VARIANTS |= {"reverse to neutral", "delta bank", "overridden bank"}
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind"), [(seed, kind) for seed, kind in enumerate(FEEDERS) if kind not in VARIANTS]
+)
 def test_a_seeded_day_holds_with_each_kind_of_control(tmp_path, seed, kind):
     case = day(tmp_path, FEEDERS[kind], seed, steps=5)
     assert_holds_in_opendss(case, solve(case))

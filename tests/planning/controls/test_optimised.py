@@ -45,7 +45,7 @@ def brute_force(case):
     ("script", "seed", "settings"),
     [
         (COARSE, 0, {"max_tap_moves": 2}),
-        (COARSE, 1, {"max_tap_moves": 3, "demand_charge_per_kw": 0.2}),
+        (COARSE, 1, {"max_tap_moves": 2, "demand_charge_per_kw": 0.2}),
         (COARSE, 2, {"max_tap_moves": 1, "objective": "losses"}),
         (banked("type=kvar on=200 off=-100"), 3, {"max_capacitor_moves": 2, "voltage_min_pu": 0.9}),
     ],
