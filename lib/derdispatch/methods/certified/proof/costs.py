@@ -76,11 +76,12 @@ class Costs:
 
         sides = [tolerated(limit) for limit in case.limits if isinstance(limit, Head)]
         endless = np.full((case.steps, 1), np.inf)
-        self.head_low = np.hstack([-endless, *(low for low, _ in sides)]).max(axis=1)
-        self.head_high = np.hstack([endless, *(high for _, high in sides)]).min(axis=1)
+        self.rounding_kw = noise = _rounding_kw(case.feeder)
+        self.head_low = np.hstack([-endless, *(low for low, _ in sides)]).max(axis=1) - noise
+        self.head_high = np.hstack([endless, *(high for _, high in sides)]).min(axis=1) + noise
         self.pv, self.charging, self.discharging = _quadrants(case, charge_price * hours, wear)
         self.constant = _least_stored_value(case, charge_price)
-        self.constant -= _rounding_kw(case.feeder) * float(np.abs(self.buying).sum())
+        self.constant -= noise * float(np.abs([self.buying, self.selling]).max(axis=0).sum())
 
     def of(self, dispatch: Dispatch, voltage: np.ndarray) -> np.ndarray:
         """F at each step."""
@@ -148,6 +149,6 @@ def _least_stored_value(case: Case, price: np.ndarray) -> float:
 
 
 def _rounding_kw(feeder: Feeder) -> float:
-    """How far two power flows may differ at the head. A switch of 1e8 siemens makes it watts."""
+    """How far rounding may move the head's power or the losses: watts, with a 1e8 S switch."""
     stiffness = np.abs(feeder.admittance.diagonal()) @ np.abs(feeder.base_case_voltage) ** 2
     return float(np.finfo(float).eps * stiffness / 1e3)

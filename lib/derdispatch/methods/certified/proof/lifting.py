@@ -91,7 +91,7 @@ class Lifting:
         case, voltage = costs.case, self.voltage
         volts, amps = self.head()
         matrix = costs.selling[self.step] / 1e3 * amps.conj().T @ volts
-        matrix[0, 0] -= costs.paid[self.step]
+        matrix[0, 0] -= costs.paid[self.step] + costs.loss_weight * costs.rounding_kw
         if costs.loss_weight:
             absorbing = case.network.loss_form(case.settings.objective).at(self.step) @ voltage
             for port, own in zip(self.ports, self.own, strict=True):
