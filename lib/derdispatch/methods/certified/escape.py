@@ -53,7 +53,7 @@ def escape(watch: Watch, fleet: Fleet, now: Outcome) -> start.Seed | None:
     patterns = np.sign(np.concatenate([patterns, -patterns], axis=1)).reshape(-1, units)
     try:
         found, detached, cost = _solve_copies(watch, fleet, now, steps, patterns)
-    except SolverError:
+    except (SolverError, np.linalg.LinAlgError):
         return None
     gain = (_step_costs(watch, fleet, now, point.energy_price)[steps] - cost).reshape(-1, count)
     better = gain.max(axis=1) > LEAST_GAIN * now.size / len(paying)
@@ -77,7 +77,8 @@ def _solve_copies(
     rows, case = now.problem.rows, fleet.case
     if rows.peak_row is not None:  # the peak would join the copies
         risen_kw = now.values.excess[:, rows.peak_row].max(initial=0) * rows.head_scale
-        most_kw = min(case.paid_peak_kw + risen_kw, case.settings.import_limit_kw or np.inf)
+        limit_kw = case.settings.import_limit_kw
+        most_kw = min(case.paid_peak_kw + risen_kw, np.inf if limit_kw is None else limit_kw)
         case = case.but(demand_charge_per_kw=0.0, import_limit_kw=most_kw)
     case = _copies(case, steps)
     problem = Problem(case, watch.problem.circuit)
@@ -127,7 +128,7 @@ def _copies(case: Case, steps: np.ndarray) -> Case:
     rows = case.start + steps
 
     def pick(values: Any) -> Any:
-        if isinstance(values, float) or values is None:
+        if np.isscalar(values) or values is None:
             return values
         return {k: v[rows] for k, v in values.items()} if hasattr(values, "items") else values[rows]
 

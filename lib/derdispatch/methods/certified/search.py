@@ -172,7 +172,7 @@ class Search:
         for begin in starts:
             assessor = Assessor(self.watch, fleet, self.levels)
             loop = InteriorPoint(assessor, stage, tolerance)
-            with suppress(SolverError):  # the starting point may have no power flow
+            with suppress(SolverError, np.linalg.LinAlgError):  # a start may have no power flow
                 most = WARM_ITERATIONS if isinstance(begin, partial) else MAX_ITERATIONS
                 outcome = loop.solve(begin(assessor), most)
                 self.iterations += outcome.iterations
