@@ -9,7 +9,7 @@ dask:
 hour: # DVC runs 05a_one_hour for each of these cases and each method
   cases: &cases [LL, HL, LH, HH]
   steps: 60
-  nlp_steps: 15 # enough to time Ipopt and to compare its losses
+  nlp_steps: 10 # enough to time Ipopt and to compare its losses
 
 00_the_method: { steps: 8 }
 01_case_study: { horizon_steps: &horizon 30 }
@@ -37,4 +37,4 @@ hour: # DVC runs 05a_one_hour for each of these cases and each method
   der_buses: [4, 8, 16, 32, 64]
   feeder_buses: [30, 100, 300, 1000, 3000]
 11_regulators: { examples: [ieee13-day, ieee123-day], proof: tight }
-12_forecast_error: { steps: 36, margins: [0, 0.1, 0.2, 0.4, 0.6] }
+12_forecast_error: { steps: 36, margins: [0, 0.1, 0.3, 0.6] }
