@@ -18,7 +18,7 @@ from derdispatch.methods.certified.lanes import WIDTH
 # Division by zero gives inf as in numpy, and nothing is reordered but for fused multiply-adds.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 PART_FILES = "lanes.py", "blocks.py", "sweeps.py"
-THREAD_WORK = 50_000
+THREAD_WORK = 200_000
 _SECOND_THREAD = ThreadPoolExecutor(1)  # it starts at its first task
 _CONFIG: Any = numba.config
 
