@@ -36,6 +36,15 @@ def test_the_stored_result_of_format_1_still_opens_and_validates():
     assert main(["validate", str(STORED / "format1"), "--plant", "opendss"]) == 0
 
 
+def test_a_stored_result_whose_header_named_a_zone_still_validates(tmp_path):
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    profiles = tmp_path / "case" / "profiles.csv"
+    profiles.write_text(profiles.read_text().replace("time", "time (UTC)", 1))
+    assert load_case(tmp_path / "case").time.tz is not None
+    words = ["validate", str(tmp_path / "format1"), "--case", str(tmp_path / "case" / "case.yaml")]
+    assert main([*words, "--plant", "opendss"]) == 0
+
+
 @pytest.mark.parametrize("only", ["result.nc", "summary.json"])
 def test_a_newer_format_is_refused(tmp_path, solved, only):
     save_result(solved[1].assign_attrs(format_version=2), tmp_path)

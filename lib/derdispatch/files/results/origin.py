@@ -3,8 +3,10 @@
 import hashlib
 import json
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -126,15 +128,22 @@ def _unchanged(result: xr.Dataset, path: Path) -> Case:
         raise InputError([heading, *error.problems]) from error
     if "digest_feeder" not in result.attrs:
         raise InputError("the result was saved without its case, so the two cannot be matched")
-    time = case.profiles.time
-    if result.indexes["time"].tz is None and time.tz is not None:
-        # Release 0.1.0 took no zone from a header, and kept the clock's times.
-        case = replace(case, profiles=replace(case.profiles, time=time.tz_localize(None)))
-    now = fingerprints(case, result.sizes["time"])
-    changed = [part for part, value in now.items() if result.attrs[f"digest_{part}"] != value]
-    if changed:
-        raise InputError(
-            f"{path}: the case has changed since the solve (its {' and '.join(changed)}); "
-            "solve it again, or name the original with --case"
-        )
-    return case
+    is_first_release = result.attrs["derdispatch_version"] == "0.1.0"
+    for reading in _first_readings(case) if is_first_release else [case]:
+        now = fingerprints(reading, result.sizes["time"])
+        changed = [part for part, value in now.items() if result.attrs[f"digest_{part}"] != value]
+        if not changed:
+            return reading
+    misread = ", or release 0.1.0 misread it" if is_first_release else ""
+    raise InputError(
+        f"{path}: the case has changed since the solve (its {' and '.join(changed)}){misread}; "
+        "solve it again, or name the original with --case"
+    )
+
+
+def _first_readings(case: Case) -> Iterator[Case]:
+    """Release 0.1.0 took neither a zone nor a price's unit from a header."""
+    profiles = case.profiles
+    for time, factor in product((profiles.time, profiles.time.tz_localize(None)), (1, 100, 1000)):
+        price = None if profiles.price is None else factor * profiles.price
+        yield replace(case, profiles=replace(profiles, time=time, price=price))
