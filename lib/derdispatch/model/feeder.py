@@ -182,8 +182,13 @@ class Feeder(Frozen):
     @cached_property
     def paper_loss_form(self) -> sparse.csr_array:
         """As `loss_form`, for the paper's sum of R_ii |i_i|^2: no mutual resistance in lines."""
-        series = (e for e in self.elements if not e.is_shunt)
-        return self._hermitian((e.nodes, _without_mutual_resistance(e)) for e in series)
+        series = [e for e in self.elements if not e.is_shunt]
+        blocks = [(e.nodes, e.admittance) for e in series if e.kind != "line"]
+        for shape in sorted({e.nodes.shape for e in series if e.kind == "line"}):
+            lines = [e for e in series if e.kind == "line" and e.nodes.shape == shape]
+            forms = _without_mutual_resistance(np.array([line.admittance for line in lines]))
+            blocks += zip((line.nodes for line in lines), forms, strict=True)
+        return self._hermitian(blocks)
 
     def head_kw(self, voltage: np.ndarray) -> np.ndarray:
         """The active power that the source delivers at its bus. `voltage` is (steps, nodes)."""
@@ -231,10 +236,9 @@ def listed(names: Sequence[str], most: int = 10) -> str:
     return ", ".join(names[:most]) + more
 
 
-def _without_mutual_resistance(element: Element) -> np.ndarray:
-    if element.kind != "line":
-        return element.admittance
-    conductors = element.nodes.shape[1]
-    series = -element.admittance[:conductors, conductors:]
-    resistance = np.diag(np.linalg.pinv(series).diagonal().real)
-    return np.kron([[1, -1], [-1, 1]], series.conj().T @ resistance @ series)
+def _without_mutual_resistance(admittance: np.ndarray) -> np.ndarray:
+    """For a stack of lines with the same number of conductors."""
+    conductors = admittance.shape[1] // 2
+    series = -admittance[:, :conductors, conductors:]
+    resistance = np.linalg.pinv(series).diagonal(axis1=1, axis2=2).real
+    return np.kron([[1, -1], [-1, 1]], series.conj().mT @ (resistance[..., None] * series))

@@ -59,7 +59,7 @@ def to_dataset(case: Case, solution: Solution, seconds: float = 0.0) -> xr.Datas
     if solution.dispatch is None:
         return xr.Dataset(attrs=attrs)
     dispatch = solution.dispatch
-    case = case.at(case.positions if solution.positions is None else solution.positions)
+    case = case if solution.positions is None else case.at(solution.positions)
     try:
         voltage = replay(case, dispatch, solution.voltage)
     except SolverError as error:

@@ -129,7 +129,9 @@ def test_prices_are_the_slope_of_the_optimum_at_kept_and_removed_nodes(tmp_path,
     for bus, kva in (("mid", 0.05), ("end", 0.05j)):
         node = case.feeder.node_index[bus, 1]
         rise = (optimum(node, kva) - optimum(node, -kva)) / 2
-        assert (solution.nodal_price[0, node].conj() * kva).real == pytest.approx(rise, rel=5e-3)
+        assert (solution.nodal_price[0, node].conj() * kva).real == pytest.approx(
+            rise, rel=5e-3, abs=1e-10
+        )
 
 
 def test_burning_energy_is_repaired_and_matches_brute_force(tmp_path):

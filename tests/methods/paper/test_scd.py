@@ -139,9 +139,10 @@ def test_the_price_is_the_rise_in_losses_for_a_unit_of_load(tmp_path):
 
 @pytest.mark.parametrize("alpha", [0, 0.05, 0.0922, 1])
 def test_a_full_battery_is_not_overfilled_at_one_minute_steps(alpha):
-    case = scd_case(pv_kva=100).with_settings(objective="battery_tracking", horizon_steps=6)
+    case = scd_case(pv_kva=100)
     swing_kw = -30 * np.cos(np.pi * np.arange(len(case.profiles.time)) / 6)
     case = replace(case, profiles=replace(case.profiles, fleet_kw=swing_kw))
+    case = case.with_settings(objective="battery_tracking", horizon_steps=6)
     relaxed = scd.penalty(case.window(0, case.units.battery_kwh), alpha)
     stored_kwh = np.cumsum(0.95 * relaxed.charge_kw - relaxed.discharge_kw / 0.95) / 60
     assert stored_kwh.max() < 1e-4
