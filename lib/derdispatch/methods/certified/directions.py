@@ -11,6 +11,7 @@ from derdispatch.methods.certified.fleet import Fleet
 from derdispatch.methods.certified.iterate import Outcome, Point
 from derdispatch.methods.certified.levels import Levels
 from derdispatch.methods.certified.newton import NewtonSystem
+from derdispatch.methods.certified.proxies import Proxies
 
 CORRECTORS, LONG_ENOUGH = 2, 0.8
 SOUND_PREDICTOR = 1 / 3  # a shorter one says less about the second-order terms
@@ -38,7 +39,13 @@ class Model:
     """The optimality conditions, linearised at `now`."""
 
     def __init__(
-        self, fleet: Fleet, levels: Levels, now: Outcome, hessian: np.ndarray, jacobian: np.ndarray
+        self,
+        fleet: Fleet,
+        levels: Levels,
+        now: Outcome,
+        hessian: np.ndarray,
+        jacobian: np.ndarray,
+        proxies: Proxies | None,
     ) -> None:
         self.fleet, self.levels, self.now, self.hessian = fleet, levels, now, hessian
         point = now.point
@@ -50,7 +57,7 @@ class Model:
         self.rows = None
         if point.watched.size:
             slack, dual = point.rows(point.slack), point.rows(point.dual)
-            self.rows = ElasticRows(now.rows, jacobian, slack, dual)
+            self.rows = ElasticRows(now.rows, jacobian, slack, dual, proxies)
 
     def step(self, damping: np.ndarray, tolerance: float) -> Direction:
         now, point, barrier = self.now, self.now.point, self.barrier

@@ -13,6 +13,7 @@ import numpy as np
 from derdispatch.errors import SolverError
 from derdispatch.methods.certified.groups import Groups
 from derdispatch.methods.certified.problem import Problem
+from derdispatch.methods.certified.proxies import Proxies
 from derdispatch.methods.certified.rows import RowValues
 from derdispatch.model.limits import excused
 
@@ -220,14 +221,23 @@ class ElasticRows:
     """The rows' slacks and duals, eliminated from one Newton system."""
 
     def __init__(
-        self, rows: RowErrors, jacobian: np.ndarray, slack: np.ndarray, dual: np.ndarray
+        self,
+        rows: RowErrors,
+        jacobian: np.ndarray,
+        slack: np.ndarray,
+        dual: np.ndarray,
+        proxies: Proxies | None,
     ) -> None:
-        """`jacobian` is that of g, (steps, rows, variables)."""
+        """`jacobian` is that of g, (steps, rows or their proxies, variables)."""
+        self.proxies = proxies
         self.jacobian, self.worth, self.dual, self.give = jacobian, rows.worth, dual, slack / dual
         self.residual = rows.excess + slack[0] - slack[1]
         self.unpriced = rows.price - dual[0] - dual[1]
         self.weight = 1 / (self.give[0] + self.give[1])
-        self._curvature = (self.weight - dual[0] * rows.bend) * rows.worth**2
+        self._curvature = self._total((self.weight - dual[0] * rows.bend) * rows.worth**2)
+
+    def _total(self, values: np.ndarray) -> np.ndarray:
+        return self.proxies.total(values) if self.proxies else values
 
     def stiffness(self) -> np.ndarray:
         return self.jacobian.mT @ (self.jacobian * self._curvature[..., None])
@@ -239,12 +249,14 @@ class ElasticRows:
         return self.weight * rise
 
     def force(self, resting: np.ndarray) -> np.ndarray:
-        return -((resting * self.worth)[:, None] @ self.jacobian)[:, 0]
+        return -(self._total(resting * self.worth)[:, None] @ self.jacobian)[:, 0]
 
     def moves(
         self, aim: np.ndarray, resting: np.ndarray, moved: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of the slacks and of the duals."""
-        change = resting + self.weight * self.worth * (self.jacobian @ moved[..., None])[..., 0]
+        rise = (self.jacobian @ moved[..., None])[..., 0]
+        rise = pick(rise, self.proxies.place) if self.proxies else rise
+        change = resting + self.weight * self.worth * rise
         dual = np.array([change, self.unpriced - change])
         return self.give * (aim - self.dual - dual), dual

@@ -10,6 +10,13 @@ from derdispatch.errors import SolverError
 from derdispatch.methods.certified.curvature import gauss_newton
 from derdispatch.methods.certified.directions import Direction, Model
 from derdispatch.methods.certified.iterate import ROW_TOLERANCE, Assessor, Outcome, Point
+from derdispatch.methods.certified.proxies import (
+    CLOSEST_LIKENESS,
+    LIKENESS,
+    Families,
+    Proxies,
+    is_crowded,
+)
 
 STALLED_GAP = 3e-4  # the most that the tolerance gives way to
 CONCAVE_GAP = 2e-5  # where a step is not convex the bound is loose anyway
@@ -40,6 +47,8 @@ class InteriorPoint:
         self._gauss_newton: np.ndarray | None = None
         self._damping = np.zeros(self.fleet.shape[0])
         self._is_concave = False
+        self._families: Families | None = None
+        self._likeness = LIKENESS
 
     def solve(self, now: Outcome, iterations: int) -> Outcome:
         """Unless the point `yields`, it gives up as soon as the limits look out of reach."""
@@ -87,7 +96,19 @@ class InteriorPoint:
     def _damp(self, steps: np.ndarray, factor: float, barrier: float) -> None:
         self._damping[steps] = np.maximum(factor * self._damping[steps], DAMPING * barrier)
 
-    def _derivatives(self, now: Outcome, iteration: int) -> tuple[np.ndarray, np.ndarray]:
+    def _proxies(self, now: Outcome) -> Proxies | None:
+        point = now.point
+        if not point.yields or not is_crowded(now.problem, point.watched.shape[1]):
+            return None
+        if self._families is None:
+            injection = self.fleet.injection(point.x)
+            self._families = Families(now.problem, injection, now.state.across, self._likeness)
+        give = point.rows(point.slack) / point.rows(point.dual)
+        return self._families.proxies(point.watched, 1 / give.sum(axis=0))
+
+    def _derivatives(
+        self, now: Outcome, iteration: int, proxies: Proxies | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The Hessian and the watched rows' Jacobian, by each step's kW, kvar and levels."""
         problem, point = now.problem, now.point
         exact = point.watched.size or point.w.size or iteration >= GAUSS_NEWTON_ITERATIONS
@@ -95,11 +116,12 @@ class InteriorPoint:
             if self._gauss_newton is None or now.gap > GAUSS_NEWTON_RENEWED:
                 self._gauss_newton = gauss_newton(problem, now.state)
             return self._gauss_newton, now.rows.excess
-        hessian, jacobian = now.derivatives()
+        hessian, jacobian = now.derivatives(proxies=proxies)
         assert hessian is not None
         if not self.levels.has_peak:
             return hessian, jacobian.mT
-        by_peak = -1.0 * (point.watched == problem.rows.peak_row)[..., None]
+        rows = proxies.rows if proxies else point.watched
+        by_peak = -1.0 * (rows == problem.rows.peak_row)[..., None]
         return np.pad(hessian, ((0, 0), (0, 1), (0, 1))), np.append(jacobian.mT, by_peak, axis=2)
 
     def _advance(self, now: Outcome, way: Direction) -> Outcome:
@@ -145,8 +167,9 @@ class InteriorPoint:
     def _step(self, now: Outcome, iteration: int) -> Direction:
         """Where negative curvature nearly cancels the barriers', Newton's step is far too long,
         and one time step would hold up all. Such steps are damped by about that curvature."""
-        hessian, jacobian = self._derivatives(now, iteration)
-        model = Model(self.fleet, self.levels, now, hessian, jacobian)
+        proxies = self._proxies(now)
+        hessian, jacobian = self._derivatives(now, iteration, proxies)
+        model = Model(self.fleet, self.levels, now, hessian, jacobian, proxies)
         least = LEAST_DAMPING * np.abs(now.problem.tariff).mean() * self.fleet.rating.mean()
         for _ in range(2):
             way = model.step(self._damping + least, self.tolerance)
@@ -160,4 +183,6 @@ class InteriorPoint:
             self._damping[culprits] = needed[culprits]
             if way.length > BLOCKED or not culprits.any():
                 break
+        if proxies and way.length < JAMMED and self._likeness > CLOSEST_LIKENESS:
+            self._families, self._likeness = None, self._likeness / 2  # they may be too unlike
         return way

@@ -19,6 +19,7 @@ from derdispatch.methods.certified.elastic import (
 from derdispatch.methods.certified.fleet import Fleet
 from derdispatch.methods.certified.levels import Levels
 from derdispatch.methods.certified.problem import Problem, State
+from derdispatch.methods.certified.proxies import Proxies
 from derdispatch.methods.certified.rows import RowValues
 
 ROW_TOLERANCE = 2e-7  # pu
@@ -116,10 +117,14 @@ class Outcome:
     def multiplier(self) -> np.ndarray:
         return self.rows.multiplier
 
-    def derivatives(self, with_hessian: bool = True) -> tuple[np.ndarray | None, np.ndarray]:
-        """The Lagrangian's Hessian, and the Jacobian of the watched rows' g."""
+    def derivatives(
+        self, with_hessian: bool = True, proxies: Proxies | None = None
+    ) -> tuple[np.ndarray | None, np.ndarray]:
+        """The Lagrangian's Hessian, and the Jacobian of the watched rows' g, or their proxies'."""
         watched = self.point.watched
         values, multiplier = self.values if watched.size else None, pick(self.multiplier, watched)
+        if proxies:
+            watched, multiplier = proxies.rows, proxies.total(multiplier)
         given = self.problem, self.state, self.price, values, watched, multiplier
         return derivatives(*given, with_hessian)
 

@@ -25,6 +25,7 @@ MAX_ITERATIONS, WARM_ITERATIONS = 150, 60
 GAP_TOLERANCE, REPAIR_TOLERANCE = 3e-6, 1e-5  # relative, as are all gaps and gains here
 # A warm start is this share of the way to the centre: for another case, and within one.
 NEXT_SHARE, NEAR_SHARE = 0.01, 0.0005
+BROKEN_SHARE = 0.003  # an infeasible relaxation is solved only roughly
 ESCAPES, ESCAPE_GAIN = 2, 1e-3  # a smaller gain is not worth a second look
 STRICTER = 100.0  # what the breaches' price is raised by
 MARGINAL_LOSS = 0.2  # about the most that a kW can save in losses
@@ -150,7 +151,8 @@ class Search:
         fleet = Fleet(self.problem.case, self.problem.wear, charging)
         seed = replace(like.seed, x=fleet.netted(like.seed.x, like.fleet))
         stage = "giving each battery one direction"
-        return self._solve(fleet, stage, REPAIR_TOLERANCE, seed, NEAR_SHARE, bool(like.breach))
+        share = BROKEN_SHARE if like.breach else NEAR_SHARE
+        return self._solve(fleet, stage, REPAIR_TOLERANCE, seed, share, bool(like.breach))
 
     def _solve(
         self,

@@ -4,9 +4,16 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from derdispatch.methods.certified.elastic import FEWEST_WATCHED, FIRST_ROOM_PU, NEAR_PU, pick
+from derdispatch.methods.certified.elastic import (
+    FEWEST_WATCHED,
+    FIRST_ROOM_PU,
+    MANY_ROWS,
+    NEAR_PU,
+    pick,
+)
 from derdispatch.methods.certified.fleet import SOC, SOC_LIMITS, Fleet
 from derdispatch.methods.certified.iterate import Assessor, Outcome, Point
+from derdispatch.methods.certified.proxies import is_crowded
 from derdispatch.methods.certified.rows import Rows
 
 YIELDING_PU, YIELDING_SHARE = 0.003, 2.0
@@ -33,6 +40,8 @@ def yielding(assessor: Assessor) -> Outcome:
     problem, state = assessor.flow(x, w, None, 1e-6)
     excess = assessor.excess(problem.rows.at(state.voltage), w)
     rows = int(1.2 * (excess / watch.spread > -NEAR_PU).sum(axis=1).max())
+    if problem.rows.size > MANY_ROWS and is_crowded(problem, problem.rows.size):
+        rows = problem.rows.size  # by proxy they cost little, and then none comes as a surprise
     watched = watch.foremost(excess / watch.spread, max(rows, FEWEST_WATCHED))
 
     def centre(barrier: float) -> Outcome:
