@@ -13,6 +13,7 @@ from derdispatch.model.powerflow import replay
 from derdispatch.plants.live import LiveFeeder
 
 Share = np.ndarray | float  # of the forecast, for all steps or for each
+LEAST_CURTAILED = 1e-4  # of the sun: an interior point stays a little short of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,6 +110,21 @@ def corners(case: Case) -> list[tuple[float, float]]:
     load, sun = errors(case)
     every = dict.fromkeys(product((1 - load, 1 + load), (1 - sun, 1.0)))
     return [corner for corner in every if corner != (1, 1)]
+
+
+def kinks(case: Case, dispatch: Dispatch, most: int) -> list[tuple[float, np.ndarray]]:
+    """Shares on the box's edges at which a unit's sun just meets its cap, at each step.
+
+    Voltages bend there, as some units lose power while others are still capped, so the worst
+    outcome need not be a corner. Of more than `most` at one step, an even selection is taken.
+    """
+    (load, sun), available = errors(case), case.pv_available_kw
+    meets = np.divide(dispatch.pv_kw, available, out=np.ones(available.shape), where=available > 0)
+    inside = (meets > 1 - sun) & (meets < 1 - LEAST_CURTAILED)
+    counts = inside.sum(axis=1)
+    ordered, count = np.sort(np.where(inside, meets, 1), axis=1), min(counts.max(), most)
+    shares = [ordered[np.arange(case.steps), k * counts // count] for k in range(count)]
+    return list(product(dict.fromkeys((1 - load, 1 + load)), shares))
 
 
 def draws(case: Case, seed: int, reach: float = 1) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -15,10 +15,11 @@ from derdispatch.model.dispatch import Solution
 from derdispatch.model.limits import TOLERANCE
 from derdispatch.model.objectives import objective_value
 from derdispatch.model.powerflow import replay
-from derdispatch.planning.outcomes import Field, Outcome, corners, draws
+from derdispatch.planning.outcomes import Field, Outcome, corners, draws, kinks
 
 MAX_ROUNDS = 12
 DRAWS = 200
+KINKS = 8
 PATHS = 32  # new ones in each round
 # A margin that fell short grows by this share more than the shortfall, which ends the rounds soon.
 OVERSHOOT = 0.5
@@ -31,8 +32,8 @@ class _Attempt:
     case: Case  # at its positions
     voltage: np.ndarray
     value: float
-    outcomes: list[Outcome]  # the corners, and then the paths
-    faults: tuple[float, float]  # the breaches of the forecast and its corners, and of the paths
+    outcomes: list[Outcome]  # the corners, and then the kinks and paths
+    faults: tuple[float, float]  # the breaches of the forecast and its corners, and of the rest
 
     @classmethod
     def of(cls, solution: Solution, case: Case, field: Field, paths: Iterator[Any]) -> Self:
@@ -41,7 +42,7 @@ class _Attempt:
         voltage = replay(case, dispatch, solution.voltage)
         outcomes = [
             field.run_with_error(case, dispatch, load, sun, voltage)
-            for load, sun in (*corners(case), *islice(paths, PATHS))
+            for load, sun in (*corners(case), *kinks(case, dispatch, KINKS), *islice(paths, PATHS))
         ]
         own, sums = (
             violation(case, voltage).sum(),
