@@ -262,3 +262,14 @@ def test_start_and_step_of_a_table(load):
 def test_a_title_may_give_the_zone_and_the_unit_of_price(load):
     profiles = load(profiles="Times in UTC\nPrices in EUR/MWh\n" + columns(price=80)).profiles
     assert profiles.time[0] == pd.Timestamp("2026-06-01 10:00Z") and profiles.price[0] == 0.08
+
+
+@pytest.mark.parametrize("zone", ["", "Z", "+02:00", "-07:00"])
+@pytest.mark.parametrize(("first", "step"), [("00", 0.5), ("00.25", 3600), ("59.9", 1.1)])
+def test_times_finer_than_seconds_are_kept(load, first, step, zone):
+    start = pd.Timestamp(f"2026-06-01 10:00:{first}")
+    times = [f"{start + pd.Timedelta(seconds=round(k * step, 6))}{zone}" for k in range(3)]
+    case = load(profiles="time,load,solar\n" + "".join(f"{t},{k},0\n" for k, t in enumerate(times)))
+    assert [t.isoformat() for t in case.time] == [pd.Timestamp(t).isoformat() for t in times]
+    assert case.step_hours == pytest.approx(step / 3600)
+    assert case.profiles.load.tolist() == [0, 1, 2]

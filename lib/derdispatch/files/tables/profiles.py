@@ -19,6 +19,7 @@ from derdispatch.files.tables.columns import (
     Owners,
     settle,
 )
+from derdispatch.files.tables.fine_times import at_true_times, on_whole_seconds
 from derdispatch.files.tables.profile_table import table_tracks
 from derdispatch.files.tables.series import SeriesReader
 from derdispatch.files.tables.steps import Steps, check_zones, plan_steps
@@ -50,6 +51,7 @@ class ProfileReader:
     findings: Findings
     source: str = "the profiles"
     columns: list[str] | None = field(default=None)  # that `profiles` names, faulty ones too
+    _fine_times: pd.TimedeltaIndex | None = None
 
     def read(self) -> tuple[Profiles | None, Profiles | None]:
         """The forecast and what really happens, each None if it is absent or has faults."""
@@ -62,7 +64,7 @@ class ProfileReader:
         with self.findings.collecting():
             steps, columns = self._forecast(forecast)
             if actual is None or None in actual.values():
-                return _profiles(steps, columns), None
+                return at_true_times(_profiles(steps, columns), self._fine_times), None
             return _profiles(steps, columns), _profiles(steps, self._actual(actual, steps, columns))
         return None, None
 
@@ -84,13 +86,13 @@ class ProfileReader:
         else:
             with self.findings.collecting():
                 table = read_table(value, PROFILES_LAYOUT, self.findings, title=key)
+                retimed = self.file.values.keys() & {"start", "step_minutes"}
+                as_it_is = key == "profiles" and not retimed
+                if as_it_is and "actual" not in self.file.values:
+                    table, self._fine_times = on_whole_seconds(table)
                 given = dict(table_tracks(table, self.owners, self._series.hints))
                 lacking = f"{table.source}: the column '{{}}' is missing"
                 self.source = table.source if key == "profiles" else self.source
-                as_it_is = key == "profiles" and not self.file.values.keys() & {
-                    "start",
-                    "step_minutes",
-                }
                 if as_it_is and len(table) < self._horizon <= MAX_STEPS:
                     cause = (
                         f"{table.source} has too few rows ({len(table)}) for {self._horizon} steps"
