@@ -36,7 +36,7 @@ WARM_STEPS = 6
 SLOW_SECONDS = 3.0  # a solve is repeated only until its runs have taken this long
 NARROW_PU = 0.02, 0.005  # either side of 1: the first that leaves no feasible dispatch counts
 PATIENCE = 15  # an infeasible day is stopped after this many times the feasible one's time
-SMALL_NODES = 100  # below this a solve is mostly overheads, and has no target against Ipopt
+SMALL_NODES = 50  # below this a solve is mostly overheads, and has no target against Ipopt
 HOLDS = ("optimal", "feasible")
 
 
